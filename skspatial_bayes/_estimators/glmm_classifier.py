@@ -1,0 +1,151 @@
+"""The smooth mosaic basis GLMM for yes/no outcomes."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.base import ClassifierMixin
+from sklearn.utils import Tags, assert_all_finite, column_or_1d
+from sklearn.utils.multiclass import check_classification_targets
+
+from skspatial_bayes._estimators.glmm_base import MosaicGLMM, with_shared_docs
+from skspatial_bayes._inputs.layout import Layout
+from skspatial_bayes._mosaic.likelihoods import Bernoulli
+from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.persistence import public
+
+
+@public
+@with_shared_docs
+class SMBGLMMClassifier(ClassifierMixin, MosaicGLMM):
+    """Spatial logistic regression whose pattern may change across the map.
+
+    The smooth mosaic basis GLMM of Lee and Park: the map is cut into partitions, each gets its
+    own coefficients and spatial field, and their predictions are blended. Time is linear in the
+    number of rows.
+
+    Parameters
+    ----------
+    {parameters}
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (2,)
+        The labels. Coefficients, intervals and draws refer to the probability of the second.
+    {attributes}
+
+    See Also
+    --------
+    SMBGLMMPoisson : The same model for counts.
+
+    Examples
+    --------
+    >>> from skspatial_bayes import SMBGLMMClassifier
+    >>> from skspatial_bayes.datasets import make_spatial_classification
+    >>> X, y = make_spatial_classification(1500, random_state=0)
+    >>> model = SMBGLMMClassifier().fit(X[:1200], y[:1200])
+    >>> model.predict_proba(X[1200:]).shape
+    (300, 2)
+    >>> bool(model.score(X[1200:], y[1200:]) > 0.7)
+    True
+    """
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Coordinates and covariates.
+        y : array-like of shape (n_samples,)
+            Labels of any two classes.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        with self._fitting():
+            table = self._read_training(X, y)
+            self.classes_, outcomes = _read_labels(y, len(table))
+            self._layout = Layout.infer(table, self.coords, self.metric)
+            self._fit(table, outcomes, Bernoulli())
+        return self
+
+    def predict_proba(self, X: Any) -> Floats:
+        """Return the probability of each class, averaged over the posterior.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            Coordinates and covariates, as at fit.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, 2)
+            Probabilities, in the order of ``classes_``.
+        """
+        table = self._read_new(X)
+        probabilities = np.empty((len(table), 2))
+        self._fill(probabilities[:, 1], table, self._average)
+        np.subtract(1, probabilities[:, 1], out=probabilities[:, 0])
+        return probabilities
+
+    def decision_function(self, X: Any) -> Floats:
+        """Return the logit of the probability of ``classes_[1]``.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            Coordinates and covariates, as at fit.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            Log odds.
+        """
+        table = self._read_new(X)
+        link = self._mosaic.likelihood.link
+        return self._fill(np.empty(len(table)), table, lambda rows: link(self._average(rows)))
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        """Return the more probable class.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            Coordinates and covariates, as at fit.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            Labels.
+        """
+        second = self.decision_function(X) > 0
+        return self.classes_[second.view(np.uint8)]
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+
+def _read_labels(y: Any, n_rows: int) -> tuple[NDArray[Any], Floats]:
+    """Return the two classes, and y as 0 and 1."""
+    labels = column_or_1d(y, warn=True)
+    if len(labels) != n_rows:
+        raise ValueError(f"y must have one value for each of the {n_rows} rows; got {len(labels)}.")
+    missing = y.isna().to_numpy().any() if hasattr(y, "isna") else np.ma.is_masked(y)
+    if missing or (labels.dtype == object and any(label is None for label in labels)):
+        raise ValueError("y contains NaN or other missing labels. Drop those rows.")
+    assert_all_finite(labels, input_name="y")
+    check_classification_targets(labels)
+    classes, outcomes = np.unique(labels, return_inverse=True)
+    if len(classes) > 2:
+        raise ValueError(
+            f"Only binary classification is supported, and y has {len(classes)} classes. "
+            "Wrap the estimator in OneVsRestClassifier, or use SMBGLMMPoisson for counts."
+        )
+    if len(classes) < 2:
+        raise ValueError(f"y holds only one class, {classes.tolist()[0]!r}; two are needed.")
+    return classes, outcomes.astype(float)

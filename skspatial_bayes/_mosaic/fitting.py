@@ -1,0 +1,262 @@
+"""From training rows to a mosaic: partition, pool, fit each partition, choose the blend."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from skspatial_bayes._geometry.partitions import balanced_tiles, group_rows
+from skspatial_bayes._mosaic import laplace, pooling
+from skspatial_bayes._mosaic.blending import Territories
+from skspatial_bayes._mosaic.clustering import agglomerate
+from skspatial_bayes._mosaic.likelihoods import Likelihood, Poisson
+from skspatial_bayes._mosaic.mcmc import Schedule
+from skspatial_bayes._mosaic.mosaic import Mosaic
+from skspatial_bayes._mosaic.patch import (
+    KNOT_LADDER,
+    Job,
+    Patch,
+    Recipe,
+    count_candidates,
+    fit_patch,
+)
+from skspatial_bayes._mosaic.problem import InverseGammaPrior, NormalPrior, Problem, Rows
+from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.checks import check_memory, warn
+from skspatial_bayes._runtime.threads import run_jobs
+
+_SITES_PER_TILE = 600
+_MARGIN = 0.5  # in units of a partition's size; on an even map it about doubles the sites
+_MOST_SITES_WITH_MARGIN = 2.5  # relative to a partition's own
+_CUTOFF_RADII = 2.0 ** np.arange(-5, 2)  # in units of the typical partition's size
+_HELD_OUT_SHARE, _MOST_HELD_OUT = 0.1, 10_000
+_VAGUE_BETA_SD = 2.5
+_LEAST_EVIDENCE_OF_SIGNAL = 1.0
+_NOTABLE_DISPERSION = 3.0
+_WORST_RHAT = 1.05
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The estimator's parameters, checked and in the model's units. None is automatic."""
+
+    n_partitions: int | None
+    agglomerative: bool
+    thin_plate: bool
+    n_knots: int | None
+    lasso: bool
+    smooth: bool
+    radius: float | None
+    beta_prior: NormalPrior | None
+    variance_prior: InverseGammaPrior | None
+    learn_dispersion: bool
+    schedule: Schedule | None
+    n_jobs: int | None
+    seed: int
+
+
+def fit_mosaic(rows: Rows, likelihood: Likelihood, settings: Settings) -> tuple[Mosaic, Ints]:
+    """Return the fitted mosaic and each row's partition."""
+    glm = _plain_glm(rows, likelihood)
+    glm_beta = laplace.approximate(glm).mode
+    labels = _partition(rows, glm, glm_beta, settings)
+    territories, members = _claim_territories(rows.sites, labels, settings)
+    partitions = rows.split(members)
+    _check_memory(partitions, settings)
+
+    size = float(np.median(_sizes(territories.sites)))
+    recipe = _learn_recipe(partitions, glm, glm_beta, size, settings)
+    rng = np.random.default_rng(settings.seed)
+    jobs = [Job(*pair) for pair in zip(partitions, rng.integers(2**63, size=len(partitions)))]
+    if not settings.smooth and settings.radius is None and len(partitions) > 1:
+        territories, jobs = _choose_cutoff(recipe, jobs, territories, size, settings.n_jobs, rng)
+    patches = _fit_patches(recipe, jobs, settings.n_jobs, "Fitting partitions")
+
+    _warn_about_fit(recipe, partitions, patches, glm_beta, settings)
+    return Mosaic(recipe.likelihood, territories, patches), labels[rows.site_of_row]
+
+
+def _plain_glm(rows: Rows, likelihood: Likelihood) -> Problem:
+    """The non-spatial model, with just enough prior to survive separation and collinearity."""
+    mean = np.zeros(rows.fixed.shape[1])
+    mean[0] = likelihood.constant_fit(rows.y, rows.offset)
+    prior = NormalPrior(mean, np.eye(len(mean)) / _VAGUE_BETA_SD**2)
+    return Problem.of(rows, None, likelihood, prior)
+
+
+def _partition(rows: Rows, glm: Problem, glm_beta: Floats, settings: Settings) -> Ints:
+    """Label the sites."""
+    n_sites = len(rows.sites)
+    automatic = n_sites / _SITES_PER_TILE
+    if settings.agglomerative:
+        automatic = min(automatic, np.sqrt(n_sites) / 10)
+    count = min(settings.n_partitions or max(1, round(automatic)), n_sites)
+    if count == 1 or not settings.agglomerative:
+        return balanced_tiles(rows.sites, count)
+    residuals = glm.likelihood.derivatives(rows.y, glm.eta(glm_beta))[0]
+    totals, counts = np.bincount(rows.site_of_row, residuals), np.bincount(rows.site_of_row)
+    return agglomerate(rows.sites, totals, counts, count)
+
+
+def _sizes(site_sets: list[Floats]) -> Floats:
+    """Each set's root mean square distance from its centre; a lone site gets a typical one."""
+    sizes = np.array([np.sqrt(sites.var(axis=0).sum()) for sites in site_sets])
+    return np.where(sizes > 0, sizes, np.median(sizes[sizes > 0]) if sizes.any() else 0.1)
+
+
+def _claim_territories(
+    sites: Floats, labels: Ints, settings: Settings
+) -> tuple[Territories, list[Ints]]:
+    """Return the territories, and the sites that each partition is fitted on."""
+    members = group_rows(labels)
+    own = [sites[indices] for indices in members]
+    automatic = settings.radius is None
+    radii = _MARGIN * _sizes(own) if automatic else np.full(len(own), settings.radius)
+    if settings.smooth:
+        widest = Territories(own, radii.copy(), smooth=True)
+        for partition, near, distance in widest.within(sites, np.zeros(len(sites))):
+            most = int(_MOST_SITES_WITH_MARGIN * len(own[partition]))
+            if automatic and len(near) > most:  # or a sparse partition might swallow a city
+                radii[partition] = np.partition(distance, most)[most] or radii[partition]
+            members[partition] = near[distance <= radii[partition]]
+    return Territories(own, radii, settings.smooth), members
+
+
+def _check_memory(partitions: list[Rows], settings: Settings) -> None:
+    n_sites = max(len(rows.sites) for rows in partitions)
+    automatic = count_candidates(n_sites) if settings.thin_plate or settings.lasso else None
+    n_knots = min(settings.n_knots or automatic or KNOT_LADDER[-1], n_sites)
+    check_memory(
+        8.0 * n_knots * (4 * n_sites + 8 * n_knots),
+        f"Fitting a partition of {n_sites:,} sites with {n_knots:,} knots",
+        "Raise n_partitions, or lower n_knots or radius.",
+    )
+    kept = n_knots if settings.n_knots and not settings.lasso else min(n_knots, KNOT_LADDER[0])
+    n_draws = settings.schedule.n_draws * settings.schedule.n_chains if settings.schedule else 0
+    check_memory(
+        4.0 * kept * (len(partitions) * (kept + n_draws) + 20 * n_draws),
+        f"Keeping the posteriors of {len(partitions):,} partitions",
+        "Lower n_knots, n_partitions or n_draws.",
+    )
+
+
+def _learn_recipe(
+    partitions: list[Rows], glm: Problem, glm_beta: Floats, size: float, settings: Settings
+) -> Recipe:
+    """Fill in from a pilot run what the settings leave open."""
+    pilot = pooling.Pilot(partitions, settings.n_jobs)
+    vague = replace(glm.beta_prior, mean=glm_beta)
+    recipe = Recipe(
+        likelihood=glm.likelihood,
+        beta_prior=settings.beta_prior or vague,
+        variance_prior=None if settings.thin_plate else settings.variance_prior,
+        length=size,
+        n_knots=settings.n_knots,
+        lasso=settings.lasso,
+        schedule=settings.schedule,
+    )
+    if settings.learn_dispersion and isinstance(glm.likelihood, Poisson):
+        start = pooling.pearson_statistic(glm, glm_beta) / len(glm.y)
+        recipe = replace(recipe, likelihood=pilot.learn_dispersion(recipe, glm.likelihood, start))
+    if not settings.thin_plate:
+        recipe = pilot.learn_length(recipe, size)
+
+    pool_beta = settings.beta_prior is None
+    pool_variance = settings.variance_prior is None and not settings.thin_plate
+    if len(partitions) > 1 and (pool_beta or pool_variance):
+        trials = pilot.run(recipe)
+        if pool_beta:
+            recipe = replace(recipe, beta_prior=pooling.pool_beta(trials, vague))
+        if pool_variance:
+            prior = pooling.pool_variance(trials)
+            recipe = replace(recipe, variance_prior=prior, log_sigma2_guess=prior.centre)
+    if settings.thin_plate:
+        recipe = replace(recipe, length=None, variance_prior=settings.variance_prior)
+    return recipe
+
+
+def _fit_patches(recipe: Recipe, jobs: list[Job], n_jobs: int | None, label: str) -> list[Patch]:
+    # Processes, not threads: SciPy's LAPACK wrappers and the sampler's small steps hold the GIL.
+    return run_jobs(partial(fit_patch, recipe), jobs, n_jobs, label, prefer=None)
+
+
+def _choose_cutoff(
+    recipe: Recipe,
+    jobs: list[Job],
+    territories: Territories,
+    size: float,
+    n_jobs: int | None,
+    rng: np.random.Generator,
+) -> tuple[Territories, list[Job]]:
+    """Take the radius that best predicts held-out sites.
+
+    The radius plays no part in the fit, so one Laplace fit serves every candidate. The returned
+    jobs keep that fit's bases, which spares the final fit a second lasso.
+    """
+    share = min(_HELD_OUT_SHARE, _MOST_HELD_OUT / sum(len(job.rows.sites) for job in jobs))
+    training, held_out = [], []
+    for job in jobs:
+        order = rng.permutation(len(job.rows.sites))
+        out, kept = job.rows.split(np.split(order, [int(share * len(order))]))
+        training.append(job._replace(rows=kept))
+        held_out.append(out)
+    points = np.concatenate([rows.sites[rows.site_of_row] for rows in held_out])
+    if len(points) == 0:
+        return territories, jobs
+    fixed, y, offset = map(np.concatenate, zip(*((r.fixed, r.y, r.offset) for r in held_out)))
+
+    patches = _fit_patches(replace(recipe, schedule=None), training, n_jobs, "Choosing the radius")
+    likelihood = recipe.likelihood
+
+    def held_out_score(radius: float) -> float:
+        candidate = replace(territories, radii=np.full(len(jobs), radius))
+        predicted = Mosaic(likelihood, candidate, patches).average(points, fixed)
+        return likelihood.log_density(y, likelihood.link(predicted) + offset).sum()
+
+    radii = np.full(len(jobs), max(size * _CUTOFF_RADII, key=held_out_score))
+    jobs = [job._replace(basis=patch.basis) for job, patch in zip(jobs, patches)]
+    return replace(territories, radii=radii), jobs
+
+
+def _warn_about_fit(
+    recipe: Recipe,
+    partitions: list[Rows],
+    patches: list[Patch],
+    glm_beta: Floats,
+    settings: Settings,
+) -> None:
+    if settings.learn_dispersion and recipe.likelihood.dispersion > _NOTABLE_DISPERSION:
+        warn(
+            "The counts show overdispersion: around the fitted map their variance is "
+            f"{recipe.likelihood.dispersion:.3g} times their mean. Each count is given that much "
+            "less weight, which smooths the map and widens the intervals. Set dispersion=1 for a "
+            "pure Poisson model, or to another number to silence this warning."
+        )
+    if failures := sum(not patch.converged for patch in patches):
+        warn(
+            f"The search for the posterior mode did not converge in {failures} of {len(patches)} "
+            "partitions. Look for extreme counts or covariates.",
+            ConvergenceWarning,
+        )
+    if (rhat := max(patch.rhat or 1.0 for patch in patches)) > _WORST_RHAT:
+        warn(
+            f"The Markov chains did not converge: R-hat reaches {rhat:.2f}. "
+            "Raise n_draws and n_warmup.",
+            ConvergenceWarning,
+        )
+    if not _has_spatial_signal(recipe, partitions, patches, glm_beta):
+        warn("The data show no spatial signal: a plain GLM explains them as well.")
+
+
+def _has_spatial_signal(
+    recipe: Recipe, partitions: list[Rows], patches: list[Patch], glm_beta: Floats
+) -> bool:
+    """Tell whether the mosaic beats one GLM for the whole map, or else one for each partition."""
+    plain = [Problem.of(rows, None, recipe.likelihood, recipe.beta_prior) for rows in partitions]
+    to_beat = sum(patch.log_evidence for patch in patches) - _LEAST_EVIDENCE_OF_SIGNAL
+    if sum(glm.likelihood.log_density(glm.y, glm.eta(glm_beta)).sum() for glm in plain) < to_beat:
+        return True
+    return sum(laplace.approximate(glm).log_evidence for glm in plain) < to_beat

@@ -1,0 +1,144 @@
+"""The Laplace approximation of one partition's posterior, and its evidence."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+from scipy import linalg
+
+from skspatial_bayes._mosaic.basis import invert_upper
+from skspatial_bayes._mosaic.problem import Problem, VariancePrior
+from skspatial_bayes._runtime.arrays import Floats
+
+_MAX_NEWTON_STEPS = 100
+_MAX_HALVINGS = 40
+_TOLERANCE = 1e-3  # on the squared length of a Newton step, in posterior sds
+_MAX_STRIDES = 25
+_NODES, _WEIGHTS = hermegauss(7)
+_WEIGHTS /= _WEIGHTS.sum()
+
+
+@dataclass(frozen=True)
+class Laplace:
+    """A normal approximation at fixed sigma2, with precision ``cholesky.T @ cholesky``."""
+
+    mode: Floats
+    cholesky: Floats
+    sigma2: float
+    log_evidence: float
+    converged: bool
+
+    @cached_property
+    def factor(self) -> Floats:
+        """Upper triangular ``C`` such that ``C @ C.T`` is the covariance."""
+        return invert_upper(self.cholesky)
+
+    def field_freedom(self, n_basis: int) -> float:
+        """How many of the basis coefficients the data determine, in effect."""
+        return n_basis - float(np.square(self.factor[:n_basis]).sum()) / self.sigma2
+
+
+def approximate(
+    problem: Problem,
+    sigma2: float = 1.0,
+    start: Floats | None = None,
+    *,
+    blur: Floats | None = None,
+) -> Laplace:
+    """Find the posterior mode by Newton's method with step halving.
+
+    With ``blur``, each row's log likelihood is first averaged over normal noise of that sd
+    in its linear predictor. The evidence leaves out terms that depend only on the data.
+    """
+    design, likelihood = problem.design, problem.likelihood
+    centre, precision = problem.prior_mean, problem.prior_precision(sigma2)
+    noise = np.zeros((1, 1)) if blur is None else np.outer(_NODES, blur)
+    mass = np.ones(1) if blur is None else _WEIGHTS
+
+    def evaluate(theta: Floats) -> tuple[float, Floats]:
+        eta = problem.eta(theta) + noise
+        fit = mass @ likelihood.log_density(problem.y, eta).sum(axis=1)
+        return fit - (theta - centre) @ precision @ (theta - centre) / 2, eta
+
+    theta = _flat_start(problem) if start is None else start
+    height, eta = evaluate(theta)
+    converged = False
+    for _ in range(_MAX_NEWTON_STEPS):
+        slope, curvature = likelihood.derivatives(problem.y, eta)
+        gradient = design.transpose_times(mass @ slope) - precision @ (theta - centre)
+        cholesky = _factorise(design.gram(mass @ curvature) + precision)
+        step = linalg.cho_solve((cholesky, False), gradient, check_finite=False)
+        if converged := bool(gradient @ step < _TOLERANCE):
+            theta, height = theta + step, height + gradient @ step / 2
+            break
+        for _ in range(_MAX_HALVINGS):
+            new_height, new_eta = evaluate(theta + step)
+            if new_height > height:
+                break
+            step /= 2
+        else:
+            break
+        theta, height, eta = theta + step, new_height, new_eta
+
+    log_prior_volume = design.n_basis * np.log(sigma2)
+    log_prior_volume -= np.linalg.slogdet(problem.beta_prior.precision)[1]
+    log_evidence = height - log_prior_volume / 2 - np.log(np.diag(cholesky)).sum()
+    return Laplace(theta, cholesky, sigma2, float(log_evidence), converged)
+
+
+def tune(problem: Problem, prior: VariancePrior, log_sigma2: float) -> Laplace:
+    """Approximate the posterior at the most probable ``log(sigma2)``, searching from a guess."""
+    fits: dict[float, Laplace] = {}
+
+    def log_posterior(point: float) -> float:
+        start = fits[min(fits, key=lambda seen: abs(seen - point))].mode if fits else None
+        fits[point] = approximate(problem, float(np.exp(point)), start)
+        return fits[point].log_evidence + float(prior.log_density(point))
+
+    best = climb(log_posterior, log_sigma2, stride=0.8)
+    log_posterior(best)
+    return fits[best]
+
+
+def posterior_mean(problem: Problem, fit: Laplace, extra_variance: Floats | float = 0.0) -> Floats:
+    """Move from the mode to the mean that is variationally best for the Laplace covariance.
+
+    The posterior is skewed where events are rare, and a normal centred on its mode then
+    predicts too many. Centred here, predicted and observed totals agree.
+    """
+    blur = np.sqrt(problem.design.row_variances(fit.factor) + extra_variance)
+    return approximate(problem, fit.sigma2, fit.mode, blur=blur).mode
+
+
+def climb(function: Callable[[float], float], start: float, stride: float) -> float:
+    """Stride uphill until a peak is bracketed; return the top of the parabola through it.
+
+    Each evaluation is a whole model fit, and near its peak a log evidence is all but
+    quadratic, so three or four evaluations do where Brent's method spends ten.
+    """
+    height = cache(lambda strides: function(start + strides * stride))
+    here = 0
+    direction = 1 if height(0) < height(1) else -1
+    while height(here + direction) > height(here):
+        here += direction
+        if abs(here) == _MAX_STRIDES:
+            return start + here * stride
+    left, middle, right = height(here - 1), height(here), height(here + 1)
+    bend = 2 * middle - left - right
+    return start + stride * (here + ((right - left) / (2 * bend) if bend > 0 else 0))
+
+
+def _flat_start(problem: Problem) -> Floats:
+    theta = np.zeros(problem.design.n_columns)
+    theta[problem.design.n_basis] = problem.likelihood.constant_fit(problem.y, problem.offset)
+    return theta
+
+
+def _factorise(hessian: Floats) -> Floats:
+    """Upper Cholesky factor. With huge counts, rounding can swamp the prior: restore it."""
+    hessian[np.diag_indices_from(hessian)] *= 1 + 1e-13 * len(hessian) ** 0.5
+    return linalg.cholesky(hessian.T, overwrite_a=True, check_finite=False)

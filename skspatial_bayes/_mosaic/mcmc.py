@@ -1,0 +1,156 @@
+"""Markov chain Monte Carlo for one partition, preconditioned by its Laplace approximation.
+
+Under that approximation theta given sigma2 is normal, and in one fixed basis its precision
+is diagonal for every sigma2. Standardising theta accordingly gives a vector ``z`` that is
+nearly N(0, I) and nearly independent of sigma2, which removes the usual funnel. The sampler
+alternates Hamiltonian moves of ``z`` with Metropolis moves of ``log(sigma2)``. Both are
+accepted on the exact posterior, so a poor approximation costs speed, not correctness.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from skspatial_bayes._mosaic.laplace import Laplace
+from skspatial_bayes._mosaic.problem import Problem, VariancePrior
+from skspatial_bayes._runtime.arrays import Floats
+
+_TRAJECTORY = np.pi / 2  # a quarter period takes a standard normal to an independent point
+_MAX_LEAPS = 32
+_HAMILTONIAN_ACCEPTANCE = 0.8
+_METROPOLIS_ACCEPTANCE = 0.44
+_VARIANCE_MOVES = 3
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How long to sample: draws kept and discarded in each chain, and the number of chains."""
+
+    n_draws: int
+    n_warmup: int
+    n_chains: int
+
+
+def sample(
+    problem: Problem,
+    prior: VariancePrior,
+    fit: Laplace,
+    schedule: Schedule,
+    rng: np.random.Generator,
+) -> tuple[Floats, Floats]:
+    """Return theta and sigma2, each with chains on the first axis and draws on the second."""
+    chains = _Chains(_Target(problem, prior, fit), schedule.n_chains, rng)
+    theta = np.empty((schedule.n_chains, schedule.n_draws, len(fit.mode)))
+    sigma2 = np.empty((schedule.n_chains, schedule.n_draws))
+    leap, jump = len(fit.mode) ** -0.25, 1.0
+
+    # A diverging trajectory overflows, and is then rejected.
+    with np.errstate(over="ignore", invalid="ignore"):
+        for sweep in range(-schedule.n_warmup, schedule.n_draws):
+            leap_rate = chains.move_coefficients(leap)
+            jump_rate = np.mean([chains.move_variance(jump) for _ in range(_VARIANCE_MOVES)])
+            if sweep < 0:
+                gain = (sweep + schedule.n_warmup + 1) ** -0.6
+                leap *= np.exp(gain * (leap_rate - _HAMILTONIAN_ACCEPTANCE))
+                jump *= np.exp(gain * (jump_rate - _METROPOLIS_ACCEPTANCE))
+            else:
+                theta[:, sweep] = chains.target.theta(chains.z, chains.log_sigma2)[0].T
+                sigma2[:, sweep] = np.exp(chains.log_sigma2)
+    return theta, sigma2
+
+
+class _Target:
+    """The posterior of ``(z, log sigma2)``. Arrays have one column a chain."""
+
+    def __init__(self, problem: Problem, prior: VariancePrior, fit: Laplace) -> None:
+        self.problem, self.prior, self.fit = problem, prior, fit
+        self.m = m = problem.design.n_basis
+        share, rotation = linalg.eigh(fit.factor[:m].T @ fit.factor[:m] / fit.sigma2)
+        self.prior_share = np.clip(share, 0, 1)[:, None]  # of the precision along each axis
+        self.axes = fit.factor @ rotation
+        self.pull = (self.axes[:m].T @ fit.mode[:m] / fit.sigma2)[:, None]
+
+    def theta(self, z: Floats, log_sigma2: Floats) -> tuple[Floats, Floats]:
+        """Return theta, and the scale that ``z`` has along each axis."""
+        ratio = self.fit.sigma2 * np.exp(-log_sigma2)
+        scale = (1 - self.prior_share + ratio * self.prior_share) ** -0.5
+        position = scale * z - (ratio - 1) * scale**2 * self.pull
+        return self.fit.mode[:, None] + self.axes @ position, scale
+
+    def log_density(self, z: Floats, log_sigma2: Floats) -> Floats:
+        """Log posterior density, with the Jacobian of the standardisation."""
+        theta, scale = self.theta(z, log_sigma2)
+        y, eta, gap, restoring = self._terms(theta, log_sigma2)
+        return (
+            self.problem.likelihood.log_density(y, eta).sum(axis=0)
+            - np.sum(gap * restoring, axis=0) / 2
+            - self.m * log_sigma2 / 2
+            + self.prior.log_density(log_sigma2)
+            + np.log(scale).sum(axis=0)
+        )
+
+    def gradient(self, z: Floats, log_sigma2: Floats) -> Floats:
+        """Gradient of `log_density` in ``z``."""
+        theta, scale = self.theta(z, log_sigma2)
+        y, eta, _, restoring = self._terms(theta, log_sigma2)
+        slope = self.problem.likelihood.derivatives(y, eta)[0]
+        return scale * (self.axes.T @ (self.problem.design.transpose_times(slope) - restoring))
+
+    def _terms(self, theta: Floats, log_sigma2: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """Return y, eta, theta less its prior mean, and the prior precision times that."""
+        problem, m = self.problem, self.m
+        gap = theta - problem.prior_mean[:, None]
+        restoring = np.vstack(
+            [gap[:m] * np.exp(-log_sigma2), problem.beta_prior.precision @ gap[m:]]
+        )
+        eta = problem.offset[:, None] + problem.design.times(theta)
+        return problem.y[:, None], eta, gap, restoring
+
+
+class _Chains:
+    """Independent chains, advanced together. Each move returns its mean acceptance rate."""
+
+    def __init__(self, target: _Target, n_chains: int, rng: np.random.Generator) -> None:
+        self.target, self.rng = target, rng
+        self.z = rng.standard_normal((len(target.fit.mode), n_chains))
+        self.log_sigma2 = np.log(target.fit.sigma2) + rng.standard_normal(n_chains)
+        self.height = target.log_density(self.z, self.log_sigma2)
+        # Where zeros abound, a normal draw can land on a cliff that no trajectory leaves.
+        while (stranded := self.height < self._peak() - 2 * len(self.z) - 20).any():
+            self.z[:, stranded] /= 2
+            self.log_sigma2[stranded] = (self.log_sigma2[stranded] + np.log(target.fit.sigma2)) / 2
+            self.height = target.log_density(self.z, self.log_sigma2)
+
+    def move_coefficients(self, leap: float) -> float:
+        """One Hamiltonian trajectory in ``z``."""
+        n_leaps = min(int(np.ceil(_TRAJECTORY / leap)), _MAX_LEAPS)
+        size = min(leap, _TRAJECTORY) * self.rng.uniform(0.7, 1.1, len(self.height))
+        momentum = self.rng.standard_normal(self.z.shape)
+        energy = np.sum(momentum**2, axis=0) / 2
+        z = self.z
+        for _ in range(n_leaps):
+            z = z + size / 2 * momentum
+            momentum += size * self.target.gradient(z, self.log_sigma2)
+            z += size / 2 * momentum
+        return self._accept(z, self.log_sigma2, energy - np.sum(momentum**2, axis=0) / 2)
+
+    def move_variance(self, jump: float) -> float:
+        """One random-walk step in ``log(sigma2)``."""
+        proposal = self.log_sigma2 + jump * self.rng.standard_normal(len(self.height))
+        return self._accept(self.z, proposal, 0.0)
+
+    def _accept(self, z: Floats, log_sigma2: Floats, bonus: Floats | float) -> float:
+        height = self.target.log_density(z, log_sigma2)
+        chance = np.nan_to_num(np.exp(np.minimum(height - self.height + bonus, 0)))
+        moved = self.rng.random(len(chance)) < chance
+        self.z = np.where(moved, z, self.z)
+        self.log_sigma2 = np.where(moved, log_sigma2, self.log_sigma2)
+        self.height = np.where(moved, height, self.height)
+        return float(chance.mean())
+
+    def _peak(self) -> float:
+        fit = self.target.fit
+        return float(self.target.log_density(np.zeros((len(fit.mode), 1)), np.log([fit.sigma2]))[0])

@@ -1,0 +1,141 @@
+"""Learn from a pilot fit of a few partitions what one alone holds too few rows to tell.
+
+That is the range of the field, the dispersion of counts, and priors for sigma2 and beta. Every
+partition then departs from those priors as far as its own rows demand.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from skspatial_bayes._mosaic.laplace import climb
+from skspatial_bayes._mosaic.likelihoods import Poisson
+from skspatial_bayes._mosaic.patch import Recipe, fit_locally
+from skspatial_bayes._mosaic.problem import LogNormalPrior, NormalPrior, Problem, Rows
+from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.threads import run_jobs
+
+_N_PILOTS = 8
+_N_PILOT_KNOTS = 150
+_LOG_LENGTH_SPREAD = 1.5
+_MAX_DISPERSION_ROUNDS = 10
+_LEAST_DISPERSION = 1.5  # anything less is as likely chance, or detail that the knots miss
+_LEAST_LOG_SIGMA2_SPREAD = 1.0
+_LEAST_INTERCEPT_SPREAD = 0.5
+_BETA_SPREADS = np.geomspace(0.02, 2.5, 40)
+
+
+class Trial(NamedTuple):
+    """What the pilot keeps of one partition's fit."""
+
+    log_posterior: float
+    log_sigma2: float
+    beta_mean: Floats
+    beta_variance: Floats
+    pearson: float
+    residual_freedom: float
+
+
+class Pilot:
+    """Fits a few evenly spaced partitions with a small exponential basis."""
+
+    def __init__(self, partitions: list[Rows], n_jobs: int | None) -> None:
+        count = min(_N_PILOTS, len(partitions))
+        self.partitions = [
+            partitions[int((i + 0.5) * len(partitions) / count)] for i in range(count)
+        ]
+        self.n_jobs = n_jobs
+
+    def run(self, recipe: Recipe, n_knots: int | None = _N_PILOT_KNOTS) -> list[Trial]:
+        """Fit each pilot partition."""
+        recipe = replace(recipe, n_knots=n_knots, lasso=False)
+        return run_jobs(partial(_trial, recipe), self.partitions, self.n_jobs, prefer=None)
+
+    def learn_dispersion(self, recipe: Recipe, likelihood: Poisson, start: float) -> Poisson:
+        """Iterate Pearson's estimate of the dispersion down from that of the plain GLM.
+
+        From below, the field would bend through every count and leave no residual to see.
+        """
+        dispersion = start
+        for _ in range(_MAX_DISPERSION_ROUNDS):
+            if dispersion < _LEAST_DISPERSION:
+                break
+            trials = self.run(
+                replace(recipe, likelihood=replace(likelihood, dispersion=dispersion))
+            )
+            freedom = max(sum(trial.residual_freedom for trial in trials), 1)
+            before, dispersion = dispersion, sum(trial.pearson for trial in trials) / freedom
+            if dispersion > 0.9 * before:
+                break
+        dispersion = min(dispersion, start)
+        return replace(
+            likelihood, dispersion=dispersion if dispersion >= _LEAST_DISPERSION else 1.0
+        )
+
+    def learn_length(self, recipe: Recipe, start: float) -> Recipe:
+        """Set the range with the greatest evidence, under a wide prior around ``start``."""
+        prior = LogNormalPrior(float(np.log(start)), _LOG_LENGTH_SPREAD)
+        guess = recipe.log_sigma2_guess
+
+        def log_posterior(log_length: float) -> float:
+            nonlocal guess
+            trials = self.run(replace(recipe, length=np.exp(log_length), log_sigma2_guess=guess))
+            guess = float(np.median([trial.log_sigma2 for trial in trials]))
+            return sum(trial.log_posterior for trial in trials) + prior.log_density(log_length)
+
+        length = float(np.exp(climb(log_posterior, prior.centre, stride=1.0)))
+        return replace(recipe, length=length, log_sigma2_guess=guess)
+
+
+def pool_variance(trials: list[Trial]) -> LogNormalPrior:
+    """The prior of sigma2 in one more partition like these."""
+    values = np.array([trial.log_sigma2 for trial in trials])
+    return LogNormalPrior(float(values.mean()), max(float(values.std()), _LEAST_LOG_SIGMA2_SPREAD))
+
+
+def pool_beta(trials: list[Trial], vague: NormalPrior) -> NormalPrior:
+    """The prior of beta in one more partition like these, which were fitted under ``vague``.
+
+    A random-effects meta-analysis of each coefficient, integrated over the spread between
+    partitions. The axes are spread, partition and coefficient.
+    """
+    variance = np.array([trial.beta_variance for trial in trials])
+    score = (np.array([trial.beta_mean for trial in trials]) - vague.mean) / variance
+    vague_precision = np.diag(vague.precision)
+    information = np.maximum(1 / variance - vague_precision, 0)
+
+    between = _BETA_SPREADS[:, None, None] ** 2
+    damping = 1 / (1 + between * information)
+    precision = vague_precision + np.sum(damping * information, axis=1)
+    centre = np.sum(damping * score, axis=1) / precision
+    fit = np.sum(np.log(damping) + between * damping * score**2, axis=1)
+    weight = special.softmax((fit + precision * centre**2 - np.log(precision)) / 2, axis=0)
+
+    mean = np.sum(weight * centre, axis=0)
+    spread2 = np.sum(weight * (between[:, 0] + 1 / precision + (centre - mean) ** 2), axis=0)
+    spread2[0] = max(spread2[0], _LEAST_INTERCEPT_SPREAD**2)
+    return NormalPrior(vague.mean + mean, np.diag(1 / spread2))
+
+
+def pearson_statistic(problem: Problem, theta: Floats) -> float:
+    """The sum of squared residuals, each over its variance at dispersion 1."""
+    slope, curvature = problem.likelihood.derivatives(problem.y, problem.eta(theta))
+    return float(problem.likelihood.dispersion * np.sum(slope**2 / np.maximum(curvature, 1e-300)))
+
+
+def _trial(recipe: Recipe, rows: Rows) -> Trial:
+    _, problem, prior, fit = fit_locally(recipe, rows)
+    m, log_sigma2 = problem.design.n_basis, float(np.log(fit.sigma2))
+    return Trial(
+        log_posterior=fit.log_evidence + float(prior.log_density(log_sigma2)),
+        log_sigma2=log_sigma2,
+        beta_mean=fit.mode[m:],
+        beta_variance=np.square(fit.factor[m:]).sum(axis=1),
+        pearson=pearson_statistic(problem, fit.mode),
+        residual_freedom=len(rows.y) - fit.field_freedom(m) - rows.fixed.shape[1],
+    )
