@@ -1,0 +1,90 @@
+"""Run each case in a fresh process, and format the results.
+
+A benchmark module has ``run() -> str``, which returns its section of doc/benchmarks.md, starting
+with a ``##`` heading. A case is a module-level function that returns a dict of measurements.
+"""
+
+import multiprocessing
+import os
+import resource
+import sys
+import time
+import traceback
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = Path(os.environ.get("SKSPATIAL_BAYES_DATA", ROOT.parent / "shared" / "data"))
+N_THREADS = 2
+
+
+def load_data(name: str) -> tuple[pd.DataFrame, np.ndarray, pd.DataFrame, np.ndarray]:
+    """Return X_train, y_train, X_test and y_test of a file in the data folder."""
+    frame = pd.read_csv(DATA / f"{name}.csv.gz")
+    held_out, y = frame.pop("test") == 1, frame.pop("target").to_numpy()
+    return frame[~held_out], y[~held_out], frame[held_out], y[held_out]
+
+
+def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
+    """Return the function's result and its median time in seconds."""
+    seconds = []
+    for _ in range(repeats):
+        result = None  # the last result must not count towards the next run's memory
+        start = time.perf_counter()
+        result = function()
+        seconds.append(time.perf_counter() - start)
+    return result, float(np.median(seconds))
+
+
+def peak_gigabytes() -> float:
+    """Return the most memory that this process has held, with its interpreter and data."""
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, getrusage would include the parent's peak
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def _run_case(pipe: Connection, case: Callable[..., dict], arguments: tuple) -> None:
+    warnings.simplefilter("ignore")
+    try:
+        pipe.send(case(*arguments) | {"peak_gb": peak_gigabytes()})
+    except Exception:
+        pipe.send(traceback.format_exc())
+
+
+def measure(case: Callable[..., dict], *arguments: Any, limit: float | None = None) -> Any:
+    """Return a case's measurements with ``peak_gb`` added, or None after ``limit`` seconds."""
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=_run_case, args=(theirs, case, arguments))
+    process.start()
+    theirs.close()
+    try:
+        result = ours.recv() if ours.poll(limit) else None
+        process.join(0 if result is None else 10)
+    finally:
+        process.kill()
+        process.join()
+    if isinstance(result, str):
+        raise RuntimeError(f"{case.__name__}{arguments} failed:\n{result}")
+    print(f"{case.__name__}{arguments}: {result}", file=sys.stderr, flush=True)
+    return result
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}"
+    return f"{value:,}" if isinstance(value, int) else "" if value is None else str(value)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Format a Markdown table, with floats to three significant digits."""
+    lines = [header, ["---"] * len(header), *([_cell(value) for value in row] for row in rows)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)

@@ -1,0 +1,1 @@
+"""The estimators. They validate, delegate and publish attributes."""

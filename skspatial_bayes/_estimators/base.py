@@ -1,0 +1,68 @@
+"""What every estimator shares: reading X, all-or-nothing fits and the saved format."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from skspatial_bayes._inputs.layout import Layout
+from skspatial_bayes._inputs.table import Table, read_table
+from skspatial_bayes._runtime.checks import check_count, draw_seed
+from skspatial_bayes._runtime.persistence import dump_state, load_state
+from skspatial_bayes._runtime.threads import resources
+
+
+class SpatialEstimator(BaseEstimator):
+    """Base class. A fit runs inside ``_fitting()`` and sets ``_layout``."""
+
+    _layout: Layout
+
+    def _resources(self) -> AbstractContextManager[None]:
+        n_threads, verbose = getattr(self, "n_threads", None), getattr(self, "verbose", 0)
+        check_count("n_threads", n_threads, also=(None,))
+        if not isinstance(verbose, bool):
+            check_count("verbose", verbose, minimum=0)
+        return resources(n_threads, verbose)
+
+    @contextmanager
+    def _fitting(self) -> Iterator[None]:
+        """Put the attributes back if the fit fails or is interrupted."""
+        before = dict(self.__dict__)
+        try:
+            with self._resources():
+                yield
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    def _read_training(self, X: Any, y: Any, reset: bool = True) -> Table:
+        """Validate X, and record or compare its columns. ``y`` is only checked for presence."""
+        table = read_table(X)
+        validate_data(self, X, y, reset=reset, skip_check_array=True)
+        return table
+
+    def _read_new(self, X: Any) -> Table:
+        """Validate rows to predict at."""
+        check_is_fitted(self)
+        if hasattr(X, "columns"):  # a wrong name explains more than the NaN that it may cause
+            validate_data(self, X, reset=False, skip_check_array=True)
+            table = read_table(X)
+        else:
+            table = read_table(X)
+            validate_data(self, X, reset=False, skip_check_array=True)
+        self._layout.check(table)
+        self._layout.warn_if_far(table)
+        return table
+
+    def _seed(self, random_state: Any = None) -> int:
+        """Draw a seed from ``random_state``, or from the estimator's own if that is None."""
+        own = getattr(self, "random_state", None)
+        return draw_seed(own if random_state is None else random_state)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return dump_state(self.__dict__)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(load_state(state))

@@ -1,0 +1,1 @@
+"""Where sites lie: their order, neighbours, knots and partitions."""

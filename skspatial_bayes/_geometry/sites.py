@@ -1,0 +1,46 @@
+"""Find the distinct sites among rows, in an order that the rows' own order does not affect."""
+
+import numpy as np
+
+from skspatial_bayes._runtime.arrays import Floats, Ints
+
+# Irrational ratios: distinct nodes of a grid project to distinct values.
+_DIRECTION = np.array([1.0, np.sqrt(2) - 1, np.pi - 3, np.e - 2])
+_TOLERANCE = 1e-7
+
+
+def _axis_widths(points: Floats, n_space: int) -> Floats:
+    """Return a width for each axis that stray rows do not inflate; spatial axes share one."""
+    widths = np.empty(points.shape[1])
+    n_stray = len(points) // 100
+    for j, axis in enumerate(points.T):
+        values = np.sort(axis)
+        full_width = values[-1] - values[0]
+        widths[j] = max(values[-1 - n_stray] - values[n_stray], 1e-4 * full_width)
+    widths[:n_space] = widths[:n_space].max()
+    return np.where(widths > 0, widths, 1.0)
+
+
+def distinct_sites(points: Floats, n_space: int | None = None) -> tuple[Ints, Ints]:
+    """Return one row for each distinct site, and each row's site.
+
+    Rows within 1e-7 of the map's width of each other share a site. That bound shrinks beyond
+    100,000 rows, so that dense data do not chain together. An axis past ``n_space`` is time.
+    """
+    n_rows, n_axes = points.shape
+    widths = _axis_widths(points, n_space or n_axes)
+    tolerance = min(_TOLERANCE, 0.01 / n_rows)
+    key = sum((points[:, j] - points[0, j]) * (_DIRECTION[j] / widths[j]) for j in range(n_axes))
+    order = np.argsort(key)
+    opens_site = np.append(True, np.diff(key[order]) > tolerance)
+
+    # Only rows whose keys nearly tie can share a site. Split their runs along each axis in turn.
+    tied = np.flatnonzero(~(opens_site & np.append(opens_site[1:], True)))
+    for j in range(n_axes if len(tied) else 0):
+        rows = order[tied]
+        order[tied] = rows = rows[np.lexsort((points[rows, j], np.cumsum(opens_site[tied])))]
+        opens_site[tied[1:]] |= np.diff(points[rows, j]) > tolerance * widths[j]
+
+    site_of_row = np.empty(n_rows, dtype=np.int32)
+    site_of_row[order] = np.cumsum(opens_site, dtype=np.int32) - 1
+    return order[opens_site], site_of_row

@@ -1,0 +1,69 @@
+"""One k-d tree serves the cache order, the max-min ordering and the ordered neighbour search."""
+
+import numpy as np
+
+from skspatial_bayes._kernels.tree import nearest_earlier, pick_farthest, split_nodes
+from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.threads import map_chunks, map_tasks
+
+_LEAF_SIZE = 24
+_TILE_LEVELS = 10  # a tile has 2**10 leaves, which fit in a core's cache
+_GLOBAL_SHARE = 128  # one site in this many is ordered over the whole map
+
+
+class SiteTree:
+    """A balanced k-d tree over points of up to four axes.
+
+    ``index`` lists the rows in tree order, in which neighbours lie close in memory. Arguments and
+    results are in the order of the rows as given.
+    """
+
+    def __init__(self, points: Floats) -> None:
+        n_points = len(points)
+        depth = max(0, int(np.ceil(np.log2(n_points / _LEAF_SIZE))))
+        self._points = np.array(points, dtype=np.float64, order="C")
+        self.index = np.arange(n_points, dtype=np.int32)
+        self._starts = np.arange(2**depth + 1) * n_points // 2**depth
+        self._boxes = np.zeros((2 ** (depth + 1), 2, points.shape[1]))
+        tile_level = max(0, depth - _TILE_LEVELS)
+        self._tiles = range(2**tile_level, 2 ** (tile_level + 1))
+        for level in range(tile_level):
+            self._split(range(2**level, 2 ** (level + 1)), n_levels=1)
+        self._split(self._tiles, n_levels=depth + 1 - tile_level)
+
+    def _split(self, roots: range, n_levels: int) -> None:
+        arrays = self._points, self.index, self._starts, self._boxes
+        map_tasks(lambda root: split_nodes(*arrays, root, n_levels), roots)
+
+    def _reduce_nodes(self, values: np.ndarray, ufunc: np.ufunc) -> np.ndarray:
+        levels = [ufunc.reduceat(values, self._starts[:-1])]
+        while len(levels[-1]) > 1:
+            levels.append(ufunc(levels[-1][::2], levels[-1][1::2]))
+        return np.concatenate([levels[-1], *reversed(levels)])
+
+    def maxmin_radii(self, n_exact: int = 0) -> Floats:
+        """Return each point's distance to the earlier ones in a max-min order from the centre.
+
+        The order is exact for up to 24,576 points, and for the first ``n_exact`` of more. Beyond
+        those, tiles are ordered in parallel and do not see each other's picks.
+        """
+        n_points = len(self._points)
+        gaps, radii = np.full(n_points, np.finfo(float).max), np.empty(n_points)
+        gaps[sum((axis - axis.mean()) ** 2 for axis in self._points.T).argmin()] = np.inf
+        state = self._points, self._starts, self._boxes, gaps, self._reduce_nodes(gaps, np.maximum)
+        pick_farthest(*state, 1, max(1, n_exact, n_points // _GLOBAL_SHARE), radii)
+        map_tasks(lambda tile: pick_farthest(*state, tile, n_points, radii), self._tiles, "Ordering")
+        gaps[self.index] = np.sqrt(radii, out=radii)
+        return gaps
+
+    def earlier_neighbors(self, rank: Ints, n_neighbors: int) -> Ints:
+        """Return each point's nearest points of lower rank, nearest first, padded with -1."""
+        rank = rank.astype(np.int32, copy=False)[self.index]
+        tree = self._points, self._starts, self._boxes, rank, self._reduce_nodes(rank, np.minimum)
+        neighbors = np.empty((len(rank), n_neighbors), np.int32)
+
+        def search(rows: slice) -> None:
+            nearest_earlier(*tree, self.index, np.arange(rows.start, rows.stop), neighbors)
+
+        map_chunks(search, len(rank), 4096, "Finding neighbours")
+        return neighbors

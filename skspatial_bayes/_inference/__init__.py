@@ -1,0 +1,1 @@
+"""From a covariance model to posteriors, predictions and draws."""

@@ -1,0 +1,101 @@
+"""The container of posterior draws."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.checks import check_count, check_memory
+from skspatial_bayes._runtime.persistence import public
+
+FIELDS = ("w", "mean", "y")
+
+
+def check_draw_request(n_samples: int, include: Any, n_rows: int) -> tuple[str, ...]:
+    """Validate the arguments of ``sample_posterior``, and return the fields to draw."""
+    check_count("n_samples", n_samples)
+    several = isinstance(include, Iterable) and not isinstance(include, str)
+    names = tuple(include) if several else (include,)
+    if not all(isinstance(name, str) and name in FIELDS for name in names):
+        raise ValueError(f"include may hold {FIELDS}; got {include!r}.")
+    check_memory(
+        8.0 * n_samples * n_rows * len(names),
+        f"Drawing {n_samples:,} samples of {names} at {n_rows:,} rows",
+        "Lower n_samples, include fewer fields, or use predict_distribution for marginals.",
+    )
+    return names if n_rows else ()
+
+
+@public
+@dataclass(repr=False, eq=False, kw_only=True)
+class PosteriorSamples:
+    """Joint posterior draws, with draws on the first axis and rows on the second.
+
+    A quantity that the model lacks, or that was not asked for, is None.
+
+    Attributes
+    ----------
+    intercept : ndarray of shape (n_samples,)
+        The constant of the mean. The GLMMs add an axis for the partitions to every parameter.
+    coef : ndarray of shape (n_samples, n_covariates)
+        The covariates' coefficients.
+    trend_coef : ndarray of shape (n_samples, n_axes)
+        The coordinates' coefficients, with ``trend="linear"``.
+    sigma2, tau2 : ndarray of shape (n_samples,)
+        The variances of the spatial field and of the noise.
+    phi, delta2 : ndarray of shape (n_samples,)
+        The decay and the noise ratio. They vary only in models that integrate over them.
+    w, mean, y : ndarray of shape (n_samples, n_rows)
+        The spatial field, the mean of the response, and a new observation.
+    coef_names : list of str
+        The covariates' names.
+    """
+
+    intercept: Floats
+    coef: Floats
+    sigma2: Floats
+    trend_coef: Floats | None = None
+    tau2: Floats | None = None
+    phi: Floats | None = None
+    delta2: Floats | None = None
+    w: Floats | None = None
+    mean: Floats | None = None
+    y: Floats | None = None
+    coef_names: list[str] | None = None
+
+    def _arrays(self) -> dict[str, Floats]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: v for name, v in values.items() if isinstance(v, np.ndarray) and v.size}
+
+    def __repr__(self) -> str:
+        shapes = ", ".join(f"{name}: {array.shape}" for name, array in self._arrays().items())
+        return f"PosteriorSamples({shapes})"
+
+    def to_arviz(self) -> Any:
+        """Convert to ArviZ, as one chain.
+
+        Returns
+        -------
+        arviz.InferenceData
+            ``y`` is in the group ``posterior_predictive`` and all else in ``posterior``. From
+            ArviZ 1.0 on, the result is an ``xarray.DataTree``.
+        """
+        try:
+            import arviz
+        except ImportError as error:
+            raise ImportError("to_arviz needs: pip install 'skspatial-bayes[arviz]'") from error
+        posterior = {name: array[np.newaxis] for name, array in self._arrays().items()}
+        dims = {name: ["row"] for name in FIELDS}
+        partition = ["partition"] * (self.coef.ndim - 2)
+        dims |= {"coef": [*partition, "covariate"], "trend_coef": ["axis"]}
+        if partition:
+            dims |= {n: partition for n, a in posterior.items() if a.ndim == 3 and n not in dims}
+        groups = {"posterior": posterior}
+        if "y" in posterior:
+            groups["posterior_predictive"] = {"y": posterior.pop("y")}
+        labels = {"dims": dims, "coords": {"covariate": self.coef_names} if self.coef_names else {}}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, **labels)
+        return arviz.from_dict(groups, **labels)

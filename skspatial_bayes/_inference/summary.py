@@ -1,0 +1,65 @@
+"""The printable table of a posterior."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from skspatial_bayes._runtime.persistence import public
+
+
+class Estimate(NamedTuple):
+    """One row of a summary. ``lower`` and ``upper`` bound the central 95% interval."""
+
+    name: str
+    mean: float
+    sd: float
+    lower: float
+    upper: float
+    note: str = ""
+
+
+@public
+@dataclass(repr=False)
+class Summary:
+    """Posterior means, sds and 95% intervals. Print it, index it by name, or make a data frame.
+
+    Attributes
+    ----------
+    title : str
+        The model and the size of its data.
+    rows : list of tuple
+        Named tuples of ``name``, ``mean``, ``sd``, ``lower``, ``upper`` and ``note``.
+    footnotes : list of str
+        Facts about the fit as a whole.
+    """
+
+    title: str
+    rows: list[Estimate]
+    footnotes: list[str] = field(default_factory=list)
+
+    def __getitem__(self, name: str) -> Estimate:
+        return {row.name: row for row in self.rows}[name]
+
+    def __repr__(self) -> str:
+        width = max(len(row.name) for row in self.rows)
+        header = " " * width + "".join(f"{name:>13}" for name in ("mean", "sd", "2.5%", "97.5%"))
+        lines = [
+            f"{row.name:<{width}}{''.join(map(_cell, row[1:5]))}  {row.note}".rstrip()
+            for row in self.rows
+        ]
+        return "\n".join([self.title, header, *lines, *self.footnotes])
+
+    def to_frame(self) -> Any:
+        """Convert to pandas.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a parameter, indexed by name.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(self.rows).set_index("name")
+
+
+def _cell(value: float) -> str:
+    return f"{value:>13.5g}" if value == value else " " * 13

@@ -1,0 +1,1 @@
+"""The one input layer: from what users pass to sites and covariates."""

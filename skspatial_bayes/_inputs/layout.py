@@ -1,0 +1,208 @@
+"""The role of each column of X, settled at fit and applied to every later table."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from skspatial_bayes._geometry.boxes import bounding_box
+from skspatial_bayes._inputs.columns import find_column, find_coordinates, named_lon_lat
+from skspatial_bayes._inputs.table import Table
+from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.checks import check_option, warn
+from skspatial_bayes._runtime.persistence import saved
+from skspatial_bayes._runtime.threads import chunks
+
+EARTH_RADIUS_KM = 6371.0
+_CONTINENT_DEGREES = 20
+_FAR_DIAMETERS = 2
+_PASS_THROUGH = (
+    "If a scaler comes before the estimator, pass {} through unchanged, for example with "
+    "ColumnTransformer(remainder='passthrough')."
+)
+
+
+def on_sphere(lon_lat: Floats) -> Floats:
+    """Turn longitude and latitude in degrees into Earth-centred positions in km."""
+    lon, lat = np.radians(lon_lat[:, 0] % 360), np.radians(lon_lat[:, 1])
+    ring = EARTH_RADIUS_KM * np.cos(lat)
+    return np.column_stack([ring * np.cos(lon), ring * np.sin(lon), EARTH_RADIUS_KM * np.sin(lat)])
+
+
+@saved("layout")
+@dataclass(frozen=True)
+class Layout:
+    """Which columns are coordinates, time, exposure and covariates.
+
+    ``bounds`` is the box around the training locations. A layout without space has none.
+    """
+
+    covariate_columns: list[int]
+    column_names: list[str]
+    coord_columns: list[int]
+    metric: str = "euclidean"
+    time_column: int | None = None
+    time_is_date: bool = False
+    exposure_column: int | None = None
+    crs: str | None = None
+    bounds: Floats | None = None
+
+    @classmethod
+    def without_space(cls, table: Table) -> Self:
+        """Take every column as a covariate."""
+        positions = list(range(len(table.columns)))
+        layout = cls(positions, table.names or [f"x{j}" for j in positions], coord_columns=[])
+        layout.check(table)
+        return layout
+
+    @classmethod
+    def infer(
+        cls,
+        table: Table,
+        coords: Any = None,
+        metric: str = "euclidean",
+        time: Any = None,
+        exposure: Any = None,
+    ) -> Self:
+        """Resolve an estimator's column parameters against its training table."""
+        check_option("metric", metric, ("euclidean", "sphere"))
+        time_column = None if time is None else find_column(table, time, "time")
+        exposure_column = None if exposure is None else find_column(table, exposure, "exposure")
+        taken = [j for j in (time_column, exposure_column) if j is not None]
+        coord_columns = find_coordinates(table, coords, taken)
+        positions = range(len(table.columns))
+        layout = cls(
+            covariate_columns=[j for j in positions if j not in taken + coord_columns],
+            column_names=table.names or [f"x{j}" for j in positions],
+            coord_columns=coord_columns,
+            metric=metric,
+            time_column=time_column,
+            time_is_date=time_column in table.date_columns,
+            exposure_column=exposure_column,
+            crs=table.crs,
+        )
+        layout._check_metric(table)
+        layout.check(table)
+        return layout.covering(table)
+
+    @property
+    def covariate_names(self) -> list[str]:
+        return [self.column_names[j] for j in self.covariate_columns]
+
+    @property
+    def n_space(self) -> int:
+        """The number of spatial axes of a point: 3 on the sphere."""
+        return 0 if self.bounds is None else self.bounds.shape[1]
+
+    @property
+    def axis_names(self) -> list[str]:
+        if self.metric == "euclidean" and len(self.coord_columns) == self.n_space:
+            return [self.column_names[j] for j in self.coord_columns]
+        return list("xyz"[: self.n_space])
+
+    def coordinates(self, table: Table) -> Floats:
+        """Return the coordinates as the user gave them."""
+        return table.stack(self.coord_columns)
+
+    def locations(self, table: Table) -> Floats:
+        """Return the rows' positions in a space where distance is Euclidean."""
+        coordinates = self.coordinates(table)
+        return on_sphere(coordinates) if self.metric == "sphere" else coordinates
+
+    def points(self, table: Table) -> Floats:
+        """Return the locations, with time as a last axis if there is one."""
+        if self.time_column is None:
+            return self.locations(table)
+        return np.column_stack([self.locations(table), table.columns[self.time_column]])
+
+    def covariates(self, table: Table) -> Floats:
+        return table.stack(self.covariate_columns)
+
+    def exposure(self, table: Table) -> Floats:
+        if self.exposure_column is None:
+            return np.ones(len(table))
+        return table.columns[self.exposure_column].astype(np.float64)
+
+    def covering(self, table: Table) -> Self:
+        """Return this layout with its bounds grown to hold the table's locations."""
+        if not self.coord_columns:
+            return self
+        boxes = [bounding_box(self.locations(table[rows])) for rows in chunks(len(table), 2**16)]
+        boxes += [] if self.bounds is None else [self.bounds]
+        return replace(self, bounds=bounding_box(np.concatenate(boxes)))
+
+    def check(self, table: Table) -> None:
+        """Refuse a table whose columns cannot play their roles."""
+        for j in [*self.covariate_columns, *self.coord_columns]:
+            if j in table.date_columns:
+                raise ValueError(
+                    f"Column {table.label(j)} holds dates. Name it as time, where the estimator "
+                    "has that parameter, or turn it into numbers, or drop it."
+                )
+            if table.columns[j].ndim == 2 and self.coord_columns != [j]:
+                raise ValueError(
+                    f"Column {table.label(j)} holds geometry. Make it the only coords, or drop it."
+                )
+        if table.crs != self.crs:
+            raise ValueError(
+                f"X has the CRS {table.crs}, but the model was fitted in {self.crs}. "
+                "Convert X with to_crs."
+            )
+        time = self.time_column
+        if time is not None and (time in table.date_columns) != self.time_is_date:
+            kind = "dates" if self.time_is_date else "numbers"
+            raise ValueError(f"The time column {table.label(time)} must hold {kind}, as at fit.")
+        if self.exposure_column is not None and table.columns[self.exposure_column].min() <= 0:
+            raise ValueError(
+                f"The exposure, column {table.label(self.exposure_column)}, must be positive. "
+                + _PASS_THROUGH.format("the exposure")
+            )
+        if self.metric == "sphere":
+            self._check_latitude(table)
+
+    def _check_latitude(self, table: Table) -> None:
+        column = table.columns[self.coord_columns[-1]]
+        latitude = column[:, 1] if column.ndim == 2 else column
+        if (extreme := max(float(latitude.max()), -float(latitude.min()))) > 90:
+            raise ValueError(
+                f"Column {table.label(self.coord_columns[-1])} has a latitude of {extreme:g} "
+                "degrees, beyond 90. With metric='sphere', coords are longitude, then latitude. "
+                "Are the columns swapped, or projected (then use metric='euclidean')?"
+            )
+
+    def _check_metric(self, table: Table) -> None:
+        """Catch coordinates that do not suit the metric."""
+        if self.metric == "euclidean":
+            if named_lon_lat(table, self.coord_columns):
+                box = bounding_box(self.coordinates(table))[:, :2]
+                in_degrees = np.all(np.abs(box) <= [720, 90])
+                if in_degrees and np.ptp(box, axis=0).max() > _CONTINENT_DEGREES:
+                    warn(
+                        "The coordinates are longitude and latitude and span a continent, where "
+                        'degrees distort distance. Consider metric="sphere".'
+                    )
+            return
+        coordinates = self.coordinates(table)
+        if coordinates.shape[1] != 2:
+            raise ValueError("metric='sphere' needs two coords: longitude, then latitude.")
+        if named_lon_lat(table, self.coord_columns[::-1]) and len(self.coord_columns) == 2:
+            raise ValueError("coords look swapped: metric='sphere' takes longitude, then latitude.")
+        if all(abs(axis.mean()) < 1e-5 and abs(axis.std() - 1) < 1e-5 for axis in coordinates.T):
+            raise ValueError(
+                "metric='sphere' needs degrees, but the coordinates have mean 0 and sd 1. "
+                + _PASS_THROUGH.format("the coordinates")
+            )
+
+    def warn_if_far(self, table: Table) -> None:
+        """Warn if every row lies far from the training region."""
+        if self.bounds is None or (diameter := np.linalg.norm(np.ptp(self.bounds, axis=0))) == 0:
+            return
+        for rows in chunks(len(table), 2**14):
+            locations = self.locations(table[rows])
+            gaps = np.linalg.norm(locations - np.clip(locations, *self.bounds), axis=1)
+            if gaps.min() <= _FAR_DIAMETERS * diameter:
+                return
+        warn(
+            "Every site lies far outside the training region, so the predictions fall back on the "
+            "prior. Are the coordinates in the same units and order as at fit?"
+        )

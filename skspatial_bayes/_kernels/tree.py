@@ -1,0 +1,193 @@
+"""A balanced k-d tree in flat arrays, and the two searches that no library offers on one.
+
+Node 1 is the root and node ``j`` has children ``2j`` and ``2j + 1``. Points are stored in tree
+order: leaf ``l`` is node ``n_leaves + l`` and holds rows ``starts[l]:starts[l + 1]``.
+"""
+
+import numpy as np
+
+from skspatial_bayes._kernels.compile import inlined, kernel
+from skspatial_bayes._runtime.arrays import Floats, Ints
+
+_STACK = 128
+
+
+@inlined
+def _squared_distance(points: Floats, i: int, j: int) -> float:
+    # Spelt out: a loop over two to four axes costs more than its arithmetic.
+    total = (points[i, 0] - points[j, 0]) ** 2
+    if points.shape[1] > 1:
+        total += (points[i, 1] - points[j, 1]) ** 2
+    if points.shape[1] > 2:
+        total += (points[i, 2] - points[j, 2]) ** 2
+    if points.shape[1] > 3:
+        total += (points[i, 3] - points[j, 3]) ** 2
+    return total
+
+
+@inlined
+def _axis_gap(points: Floats, i: int, boxes: Floats, node: int, axis: int) -> float:
+    value = points[i, axis]
+    return max(boxes[node, 0, axis] - value, value - boxes[node, 1, axis], 0.0) ** 2
+
+
+@inlined
+def _squared_gap(points: Floats, i: int, boxes: Floats, node: int) -> float:
+    total = _axis_gap(points, i, boxes, node, 0)
+    if points.shape[1] > 1:
+        total += _axis_gap(points, i, boxes, node, 1)
+    if points.shape[1] > 2:
+        total += _axis_gap(points, i, boxes, node, 2)
+    if points.shape[1] > 3:
+        total += _axis_gap(points, i, boxes, node, 3)
+    return total
+
+
+@inlined
+def _partition(points: Floats, index: Ints, low: int, high: int, middle: int, axis: int) -> None:
+    """Quickselect: move the rows with the lowest values on ``axis`` to ``low:middle``."""
+    high -= 1
+    while low < high:
+        a, b, c = points[low, axis], points[middle, axis], points[high, axis]
+        pivot = max(min(a, b), min(max(a, b), c))
+        i, j = low, high
+        while i <= j:
+            while points[i, axis] < pivot:
+                i += 1
+            while points[j, axis] > pivot:
+                j -= 1
+            if i <= j:
+                index[i], index[j] = index[j], index[i]
+                for k in range(points.shape[1]):
+                    points[i, k], points[j, k] = points[j, k], points[i, k]
+                i += 1
+                j -= 1
+        if middle <= j:
+            high = j
+        elif middle >= i:
+            low = i
+        else:
+            return
+
+
+@kernel
+def split_nodes(
+    points: Floats, index: Ints, starts: Ints, boxes: Floats, root: int, n_levels: int
+) -> None:
+    """Box and halve the nodes of ``n_levels`` levels from ``root``, permuting rows in place."""
+    n_leaves = len(starts) - 1
+    span = n_leaves
+    while root * span >= 2 * n_leaves:
+        span //= 2
+    for level in range(n_levels):
+        for node in range(root << level, (root + 1) << level):
+            leaf = node * span - n_leaves
+            low, high = starts[leaf], starts[leaf + span]
+            widest, width = 0, -1.0
+            for axis in range(points.shape[1]):
+                least, most = np.inf, -np.inf
+                for i in range(low, high):
+                    least, most = min(least, points[i, axis]), max(most, points[i, axis])
+                boxes[node, 0, axis], boxes[node, 1, axis] = least, most
+                if most - least > width:
+                    widest, width = axis, most - least
+            if span > 1:
+                _partition(points, index, low, high, starts[leaf + span // 2], widest)
+        span //= 2
+
+
+@kernel
+def pick_farthest(
+    points: Floats,
+    starts: Ints,
+    boxes: Floats,
+    gaps: Floats,
+    node_gaps: Floats,
+    root: int,
+    n_picks: int,
+    radii: Floats,
+) -> None:
+    """Pick, up to ``n_picks`` times, the point below ``root`` farthest from those picked so far.
+
+    ``gaps`` holds each point's squared distance to the picked ones, or -1 once it is picked, and
+    ``node_gaps`` the largest in each node. A picked point's gap goes to ``radii``.
+    """
+    n_leaves = len(starts) - 1
+    stack = np.empty(_STACK, np.int64)
+    for _ in range(n_picks):
+        if node_gaps[root] < 0:
+            return
+        node = root
+        while node < n_leaves:
+            node = 2 * node + (node_gaps[2 * node + 1] > node_gaps[2 * node])
+        pick = starts[node - n_leaves]
+        while gaps[pick] != node_gaps[node]:
+            pick += 1
+        radii[pick], gaps[pick] = gaps[pick], -1.0
+
+        stack[0], top = root, 1
+        while top:
+            top -= 1
+            node = stack[top]
+            if node < 0:  # both children are done
+                node_gaps[-node] = max(node_gaps[-2 * node], node_gaps[1 - 2 * node])
+            elif _squared_gap(points, pick, boxes, node) > node_gaps[node]:
+                continue
+            elif node < n_leaves:
+                stack[top], stack[top + 1], stack[top + 2] = -node, 2 * node, 2 * node + 1
+                top += 3
+            else:
+                largest = -1.0
+                for i in range(starts[node - n_leaves], starts[node - n_leaves + 1]):
+                    gaps[i] = min(gaps[i], _squared_distance(points, i, pick))
+                    largest = max(largest, gaps[i])
+                node_gaps[node] = largest
+
+
+@kernel
+def nearest_earlier(
+    points: Floats,
+    starts: Ints,
+    boxes: Floats,
+    rank: Ints,
+    node_rank: Ints,
+    index: Ints,
+    targets: Ints,
+    neighbors: Ints,
+) -> None:
+    """Find each target's nearest points of lower rank, nearest first and padded with -1.
+
+    ``node_rank`` is the lowest rank in each node. Results are written under the original row
+    numbers, ``index``.
+    """
+    n_leaves, m = len(starts) - 1, neighbors.shape[1]
+    stack, stack_gaps = np.empty(_STACK, np.int64), np.empty(_STACK)
+    best, best_distances = np.empty(m, np.int64), np.empty(m)
+    for target in targets:
+        own_rank, n_found, limit = rank[target], 0, np.inf
+        stack[0], stack_gaps[0], top = 1, 0.0, 1
+        while top:
+            top -= 1
+            node = stack[top]
+            if stack_gaps[top] >= limit or node_rank[node] >= own_rank:
+                continue
+            if node < n_leaves:
+                left = _squared_gap(points, target, boxes, 2 * node)
+                right = _squared_gap(points, target, boxes, 2 * node + 1)
+                stack[top], stack_gaps[top] = 2 * node + (left <= right), max(left, right)
+                stack[top + 1], stack_gaps[top + 1] = 2 * node + (left > right), min(left, right)
+                top += 2
+                continue
+            for i in range(starts[node - n_leaves], starts[node - n_leaves + 1]):
+                distance = _squared_distance(points, i, target)
+                if (distance < limit) & (rank[i] < own_rank):
+                    slot = min(n_found, m - 1)
+                    while slot > 0 and best_distances[slot - 1] > distance:
+                        best[slot], best_distances[slot] = best[slot - 1], best_distances[slot - 1]
+                        slot -= 1
+                    best[slot], best_distances[slot] = i, distance
+                    n_found = min(n_found + 1, m)
+                    if n_found == m:
+                        limit = best_distances[m - 1]
+        for slot in range(m):
+            neighbors[index[target], slot] = index[best[slot]] if slot < n_found else -1

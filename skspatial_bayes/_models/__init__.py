@@ -1,0 +1,1 @@
+"""Covariance models. Each gives a Gram matrix, a log-determinant and kriging terms."""

@@ -1,0 +1,1 @@
+"""What every layer needs: threads, checks and the saved format."""
