@@ -6,7 +6,7 @@ independent standard normal covariates.
 
 from __future__ import annotations
 
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,15 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import special
 from sklearn.utils import check_random_state, check_scalar
 
+from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.checks import check_count, check_number
+
 __all__ = [
     "make_spatial_classification",
     "make_spatial_counts",
     "make_spatial_regression",
 ]
 
-_Floats = NDArray[np.float64]
 _Seed = int | np.random.RandomState | np.random.Generator | None
 
 _COVARIANCES = ("exponential", "matern", "gaussian", "spherical")
@@ -95,18 +97,14 @@ def make_spatial_regression(
     ((500, 4), (500,))
     """
     if covariance not in _COVARIANCES:
-        raise ValueError(
-            f"covariance must be one of {_COVARIANCES}; got {covariance!r}."
-        )
+        raise ValueError(f"covariance must be one of {_COVARIANCES}; got {covariance!r}.")
     if nu is not None:
         if covariance != "matern":
-            raise ValueError(
-                f"nu applies only to covariance='matern', not {covariance!r}."
-            )
-        _check_number(nu, "nu", positive=True)
-    _check_number(phi, "phi", positive=True)
-    _check_number(sigma2, "sigma2")
-    _check_number(tau2, "tau2")
+            raise ValueError(f"nu applies only to covariance='matern', not {covariance!r}.")
+        check_number("nu", nu)
+    check_number("phi", phi)
+    check_number("sigma2", sigma2, allow_zero=True)
+    check_number("tau2", tau2, allow_zero=True)
 
     rng = _generator(random_state)
     X, y = _sites_and_mean(n_samples, n_dims, coef, intercept, n_clusters, rng)
@@ -125,7 +123,8 @@ def make_spatial_classification(
     n_dims: int = 2,
     coef: ArrayLike = (1.0,),
     intercept: float = 0.0,
-    phi: tuple[float, float] = (5.0, 25.0),
+    phi: tuple[float, float] = (2.0, 12.0),
+    nu: float = 0.5,
     sigma2: float = 2.0,
     n_clusters: int | None = None,
     return_field: bool = False,
@@ -134,7 +133,7 @@ def make_spatial_classification(
     """Simulate 0/1 outcomes with log odds ``intercept + covariates @ coef + w``.
 
     The field ``w`` is not stationary: along the first coordinate it turns from one
-    Matern 3/2 process into another, by default from broad swells into small patches.
+    Matern process into another, by default from broad swells into small patches.
 
     Parameters
     ----------
@@ -146,8 +145,10 @@ def make_spatial_classification(
         One coefficient a covariate; ``()`` for no covariates.
     intercept : float, default=0.0
         The constant term of the log odds.
-    phi : (float, float), default=(5.0, 25.0)
+    phi : (float, float), default=(2.0, 12.0)
         Decay of the correlation where the first coordinate is 0, and where it is 1.
+    nu : float, default=0.5
+        Smoothness of the field; 0.5 is the exponential covariance.
     sigma2 : float, default=2.0
         Variance of the field.
     n_clusters : int, optional
@@ -175,7 +176,7 @@ def make_spatial_classification(
     """
     rng = _generator(random_state)
     X, mean = _sites_and_mean(n_samples, n_dims, coef, intercept, n_clusters, rng)
-    field = _nonstationary_field(X[:, :n_dims], phi, sigma2, rng)
+    field = _nonstationary_field(X[:, :n_dims], phi, nu, sigma2, rng)
     y = rng.binomial(1, special.expit(mean + field))
     return (X, y, field) if return_field else (X, y)
 
@@ -186,7 +187,8 @@ def make_spatial_counts(
     n_dims: int = 2,
     coef: ArrayLike = (0.5,),
     intercept: float = 0.5,
-    phi: tuple[float, float] = (5.0, 25.0),
+    phi: tuple[float, float] = (2.0, 12.0),
+    nu: float = 0.5,
     sigma2: float = 0.5,
     n_clusters: int | None = None,
     return_field: bool = False,
@@ -206,8 +208,10 @@ def make_spatial_counts(
         One coefficient a covariate; ``()`` for no covariates.
     intercept : float, default=0.5
         The constant term of the log rate.
-    phi : (float, float), default=(5.0, 25.0)
+    phi : (float, float), default=(2.0, 12.0)
         Decay of the correlation where the first coordinate is 0, and where it is 1.
+    nu : float, default=0.5
+        Smoothness of the field; 0.5 is the exponential covariance.
     sigma2 : float, default=0.5
         Variance of the field.
     n_clusters : int, optional
@@ -235,7 +239,7 @@ def make_spatial_counts(
     """
     rng = _generator(random_state)
     X, mean = _sites_and_mean(n_samples, n_dims, coef, intercept, n_clusters, rng)
-    field = _nonstationary_field(X[:, :n_dims], phi, sigma2, rng)
+    field = _nonstationary_field(X[:, :n_dims], phi, nu, sigma2, rng)
     y = rng.poisson(np.exp(mean + field))
     return (X, y, field) if return_field else (X, y)
 
@@ -246,14 +250,6 @@ def _generator(seed: _Seed) -> np.random.Generator:
     return np.random.default_rng(check_random_state(seed).randint(2**31 - 1, size=4))
 
 
-def _check_number(value: float, name: str, *, positive: bool = False) -> None:
-    if not (isinstance(value, Real) and 0 <= value < np.inf) or (
-        positive and value == 0
-    ):
-        kind = "positive" if positive else "non-negative"
-        raise ValueError(f"{name} must be a finite, {kind} number; got {value!r}.")
-
-
 def _sites_and_mean(
     n_samples: int,
     n_dims: int,
@@ -261,22 +257,20 @@ def _sites_and_mean(
     intercept: float,
     n_clusters: int | None,
     rng: np.random.Generator,
-) -> tuple[_Floats, _Floats]:
+) -> tuple[Floats, Floats]:
     """Return X and ``intercept + covariates @ coef``, built a column at a time."""
-    check_scalar(n_samples, "n_samples", Integral, min_val=1)
+    check_count("n_samples", n_samples)
     check_scalar(n_dims, "n_dims", Integral, min_val=1, max_val=3)
     slopes = np.atleast_1d(np.asarray(coef, dtype=float))
     if slopes.ndim != 1 or not np.isfinite(slopes).all():
-        raise ValueError(
-            f"coef must be a flat sequence of finite numbers; got {coef!r}."
-        )
+        raise ValueError(f"coef must be a flat sequence of finite numbers; got {coef!r}.")
 
     X = np.empty((n_samples, n_dims + len(slopes)))
     if n_clusters is None:
         for axis in range(n_dims):
             X[:, axis] = rng.random(n_samples)
     else:
-        check_scalar(n_clusters, "n_clusters", Integral, min_val=1)
+        check_count("n_clusters", n_clusters)
         cluster = rng.integers(n_clusters, size=n_samples)
         spread = 0.15 * n_clusters ** (-1 / n_dims)
         for axis in range(n_dims):
@@ -291,23 +285,22 @@ def _sites_and_mean(
 
 
 def _nonstationary_field(
-    sites: _Floats, phi: tuple[float, float], sigma2: float, rng: np.random.Generator
-) -> _Floats:
+    sites: Floats, phi: tuple[float, float], nu: float, sigma2: float, rng: np.random.Generator
+) -> Floats:
     if np.shape(phi) != (2,):
-        raise ValueError(
-            f"phi must be a pair: the decay at each side of the map; got {phi!r}."
-        )
+        raise ValueError(f"phi must be a pair: the decay at each side of the map; got {phi!r}.")
     for decay in phi:
-        _check_number(decay, "phi", positive=True)
-    _check_number(sigma2, "sigma2")
-    west, east = (_stationary_field(sites, "matern", 1.5, decay, rng) for decay in phi)
+        check_number("phi", decay)
+    check_number("nu", nu)
+    check_number("sigma2", sigma2, allow_zero=True)
+    west, east = (_stationary_field(sites, "matern", nu, decay, rng) for decay in phi)
     share = special.expit(10 * (sites[:, 0] - 0.5))
     return np.sqrt(sigma2 * (1 - share)) * west + np.sqrt(sigma2 * share) * east
 
 
 def _stationary_field(
-    sites: _Floats, covariance: str, nu: float, phi: float, rng: np.random.Generator
-) -> _Floats:
+    sites: Floats, covariance: str, nu: float, phi: float, rng: np.random.Generator
+) -> Floats:
     """Draw a unit-variance field; in one or two dimensions, a slice of one in three."""
     frequency, variance = _spectrum(covariance, nu)
     waves = (phi * frequency * _directions(rng)[: sites.shape[1]]).astype(np.float32)
@@ -324,7 +317,7 @@ def _stationary_field(
     return field
 
 
-def _spectrum(covariance: str, nu: float) -> tuple[_Floats, _Floats]:
+def _spectrum(covariance: str, nu: float) -> tuple[Floats, Floats]:
     """Cut the spectrum for ``phi = 1`` into bands; return their frequencies and variances."""
     trial = np.geomspace(1, 3000, 64)
     highest = trial[_variance_above(trial, covariance, nu) > 1e-10].max()
@@ -333,7 +326,7 @@ def _spectrum(covariance: str, nu: float) -> tuple[_Floats, _Floats]:
     return grid[::2], np.maximum(-np.diff(above, prepend=1.0, append=0.0), 0.0)
 
 
-def _variance_above(frequency: _Floats, covariance: str, nu: float) -> _Floats:
+def _variance_above(frequency: Floats, covariance: str, nu: float) -> Floats:
     """Share of the variance at higher frequencies, in three dimensions."""
     if covariance == "matern":
         return special.betainc(nu, 1.5, 1 / (1 + frequency**2))
@@ -341,20 +334,13 @@ def _variance_above(frequency: _Floats, covariance: str, nu: float) -> _Floats:
         return special.gammaincc(1.5, frequency**2 / 4)
     # Spherical: the radial density is the squared spherical Bessel function j1(f / 2).
     half = frequency / 2
-    rest = (
-        1
-        + 3 * half**2
-        - (1 + half**2) * np.cos(frequency)
-        - frequency * np.sin(frequency)
-    )
+    rest = 1 + 3 * half**2 - (1 + half**2) * np.cos(frequency) - frequency * np.sin(frequency)
     return 1 - (2 * special.sici(frequency)[0] - rest / half**3) / np.pi
 
 
-def _directions(rng: np.random.Generator) -> _Floats:
+def _directions(rng: np.random.Generator) -> Floats:
     """Uniform unit vectors as columns, any run of which covers the sphere evenly."""
-    plastic = (
-        1.324717957244746  # its powers give a low-discrepancy sequence in the square
-    )
+    plastic = 1.324717957244746  # its powers give a low-discrepancy sequence in the square
     steps = np.outer([1 / plastic, 1 / plastic**2], np.arange(_N_WAVES))
     height, turn = (steps + rng.random((2, 1))) % 1
     ring, angle = np.sqrt(1 - height**2), 2 * np.pi * turn

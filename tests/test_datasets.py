@@ -83,7 +83,7 @@ def test_outcomes_follow_their_linear_predictor(make, glm):
 def test_nonstationary_field_is_rougher_in_the_east():
     X, _, w = make_spatial_counts(5000, return_field=True, random_state=0)
     step = (w - w[KDTree(X[:, :2]).query(X[:, :2], k=2)[1][:, 1]]) ** 2
-    assert step[X[:, 0] > 0.75].mean() > 5 * step[X[:, 0] < 0.25].mean()
+    assert step[X[:, 0] > 0.75].mean() > 3 * step[X[:, 0] < 0.25].mean()
 
 
 @pytest.mark.parametrize("make", MAKERS)

@@ -40,7 +40,7 @@ _PARAMETERS = """coords : list of str or int, optional
         The predictive process of an exponential covariance, with its range learned from the
         evidence, or thin-plate splines.
     n_knots : int or "auto", default="auto"
-        Knots in each partition. "auto" takes 100, 200 or 400, as the detail in the partition
+        Knots in each partition. "auto" takes 100 to 400, as the detail in the partition
         demands. For splines or the lasso it takes a quarter of the sites, from 100 to 1,000.
     basis_selection : {"auto", "lasso", None}, default="auto"
         Whether a lasso GLM picks among the knots. "auto" uses it for splines only.

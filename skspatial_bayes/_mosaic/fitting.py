@@ -16,7 +16,8 @@ from skspatial_bayes._mosaic.likelihoods import Likelihood, Poisson
 from skspatial_bayes._mosaic.mcmc import Schedule
 from skspatial_bayes._mosaic.mosaic import Mosaic
 from skspatial_bayes._mosaic.patch import (
-    KNOT_LADDER,
+    FEWEST_KNOTS,
+    MOST_KNOTS,
     Job,
     Patch,
     Recipe,
@@ -128,13 +129,13 @@ def _claim_territories(
 def _check_memory(partitions: list[Rows], settings: Settings) -> None:
     n_sites = max(len(rows.sites) for rows in partitions)
     automatic = count_candidates(n_sites) if settings.thin_plate or settings.lasso else None
-    n_knots = min(settings.n_knots or automatic or KNOT_LADDER[-1], n_sites)
+    n_knots = min(settings.n_knots or automatic or MOST_KNOTS, n_sites)
     check_memory(
         8.0 * n_knots * (4 * n_sites + 8 * n_knots),
         f"Fitting a partition of {n_sites:,} sites with {n_knots:,} knots",
         "Raise n_partitions, or lower n_knots or radius.",
     )
-    kept = n_knots if settings.n_knots and not settings.lasso else min(n_knots, KNOT_LADDER[0])
+    kept = n_knots if settings.n_knots and not settings.lasso else min(n_knots, FEWEST_KNOTS)
     n_draws = settings.schedule.n_draws * settings.schedule.n_chains if settings.schedule else 0
     check_memory(
         4.0 * kept * (len(partitions) * (kept + n_draws) + 20 * n_draws),
@@ -162,7 +163,7 @@ def _learn_recipe(
         start = pooling.pearson_statistic(glm, glm_beta) / len(glm.y)
         recipe = replace(recipe, likelihood=pilot.learn_dispersion(recipe, glm.likelihood, start))
     if not settings.thin_plate:
-        recipe = pilot.learn_length(recipe, size)
+        recipe = pilot.learn_length(recipe, size / 2)
 
     pool_beta = settings.beta_prior is None
     pool_variance = settings.variance_prior is None and not settings.thin_plate

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
@@ -14,9 +15,9 @@ from skspatial_bayes._mosaic.basis import invert_upper
 from skspatial_bayes._mosaic.problem import Problem, VariancePrior
 from skspatial_bayes._runtime.arrays import Floats
 
-_MAX_NEWTON_STEPS = 100
+_MAX_NEWTON_STEPS = 500
 _MAX_HALVINGS = 40
-_TOLERANCE = 1e-3  # on the squared length of a Newton step, in posterior sds
+_TOLERANCE = 4e-3  # on the squared length of a Newton step, in posterior sds
 _MAX_STRIDES = 25
 _NODES, _WEIGHTS = hermegauss(7)
 _WEIGHTS /= _WEIGHTS.sum()
@@ -24,9 +25,13 @@ _WEIGHTS /= _WEIGHTS.sum()
 
 @dataclass(frozen=True)
 class Laplace:
-    """A normal approximation at fixed sigma2, with precision ``cholesky.T @ cholesky``."""
+    """A normal approximation at fixed sigma2, with precision ``cholesky.T @ cholesky``.
+
+    ``gram`` is the likelihood's part of that precision.
+    """
 
     mode: Floats
+    gram: Floats
     cholesky: Floats
     sigma2: float
     log_evidence: float
@@ -42,52 +47,84 @@ class Laplace:
         return n_basis - float(np.square(self.factor[:n_basis]).sum()) / self.sigma2
 
 
+class _Objective:
+    """The log posterior of theta at fixed sigma2, less terms that depend only on the data.
+
+    With ``blur``, each row's log likelihood is averaged over normal noise of that sd in its
+    linear predictor.
+    """
+
+    def __init__(self, problem: Problem, sigma2: float, blur: Floats | None) -> None:
+        self.problem = problem
+        self.centre, self.precision = problem.prior_mean, problem.prior_precision(sigma2)
+        self.noise = np.zeros((1, 1)) if blur is None else np.outer(_NODES, blur)
+        self.mass = np.ones(1) if blur is None else _WEIGHTS
+
+    def at(self, theta: Floats) -> _Point:
+        problem = self.problem
+        eta = problem.eta(theta) + self.noise
+        restoring = self.precision @ (theta - self.centre)
+        fit = self.mass @ problem.likelihood.log_density(problem.y, eta).sum(axis=1)
+        slope, curvature = problem.likelihood.derivatives(problem.y, eta)
+        return _Point(
+            theta,
+            height=float(fit - (theta - self.centre) @ restoring / 2),
+            gradient=problem.design.transpose_times(self.mass @ slope) - restoring,
+            weights=self.mass @ curvature,
+        )
+
+    def uphill(self, point: _Point, step: Floats) -> _Point | None:
+        """Take the step, halved as often as it takes to gain height."""
+        for halvings in range(_MAX_HALVINGS):
+            trial = self.at(point.theta + step / 2**halvings)
+            if trial.height > point.height:
+                return trial
+        return None
+
+
+class _Point(NamedTuple):
+    theta: Floats
+    height: float
+    gradient: Floats
+    weights: Floats
+
+
 def approximate(
     problem: Problem,
     sigma2: float = 1.0,
-    start: Floats | None = None,
+    start: Laplace | None = None,
     *,
     blur: Floats | None = None,
 ) -> Laplace:
-    """Find the posterior mode by Newton's method with step halving.
+    """Find the posterior mode by Newton's method, starting from a related fit if there is one.
 
-    With ``blur``, each row's log likelihood is first averaged over normal noise of that sd
-    in its linear predictor. The evidence leaves out terms that depend only on the data.
+    A Hessian costs as much as many gradients, so each is reused while it makes good progress.
+    The last is always that of the mode.
     """
-    design, likelihood = problem.design, problem.likelihood
-    centre, precision = problem.prior_mean, problem.prior_precision(sigma2)
-    noise = np.zeros((1, 1)) if blur is None else np.outer(_NODES, blur)
-    mass = np.ones(1) if blur is None else _WEIGHTS
-
-    def evaluate(theta: Floats) -> tuple[float, Floats]:
-        eta = problem.eta(theta) + noise
-        fit = mass @ likelihood.log_density(problem.y, eta).sum(axis=1)
-        return fit - (theta - centre) @ precision @ (theta - centre) / 2, eta
-
-    theta = _flat_start(problem) if start is None else start
-    height, eta = evaluate(theta)
-    converged = False
+    objective = _Objective(problem, sigma2, blur)
+    point = objective.at(_flat_start(problem) if start is None else start.mode)
+    gram = problem.design.gram(point.weights) if start is None else start.gram
+    cholesky = _factorise(gram + objective.precision)
+    fresh, converged, last_gap = start is None, False, np.inf
     for _ in range(_MAX_NEWTON_STEPS):
-        slope, curvature = likelihood.derivatives(problem.y, eta)
-        gradient = design.transpose_times(mass @ slope) - precision @ (theta - centre)
-        cholesky = _factorise(design.gram(mass @ curvature) + precision)
-        step = linalg.cho_solve((cholesky, False), gradient, check_finite=False)
-        if converged := bool(gradient @ step < _TOLERANCE):
-            theta, height = theta + step, height + gradient @ step / 2
+        step = linalg.cho_solve((cholesky, False), point.gradient, check_finite=False)
+        gap = point.gradient @ step
+        if converged := bool(fresh and gap < _TOLERANCE):
+            point = point._replace(theta=point.theta + step, height=point.height + gap / 2)
             break
-        for _ in range(_MAX_HALVINGS):
-            new_height, new_eta = evaluate(theta + step)
-            if new_height > height:
-                break
-            step /= 2
+        worthwhile = fresh or _TOLERANCE / 4 < gap < last_gap / 2
+        if worthwhile and (higher := objective.uphill(point, step)):
+            point, fresh, last_gap = higher, False, gap
+        elif fresh:
+            break
         else:
-            break
-        theta, height, eta = theta + step, new_height, new_eta
+            gram = problem.design.gram(point.weights)
+            cholesky, fresh = _factorise(gram + objective.precision), True
 
-    log_prior_volume = design.n_basis * np.log(sigma2)
+    log_prior_volume = problem.design.n_basis * np.log(sigma2)
     log_prior_volume -= np.linalg.slogdet(problem.beta_prior.precision)[1]
-    log_evidence = height - log_prior_volume / 2 - np.log(np.diag(cholesky)).sum()
-    return Laplace(theta, cholesky, sigma2, float(log_evidence), converged)
+    log_evidence = point.height - log_prior_volume / 2 - np.log(np.diag(cholesky)).sum()
+    return Laplace(point.theta, gram, cholesky, sigma2, float(log_evidence), converged)
 
 
 def tune(problem: Problem, prior: VariancePrior, log_sigma2: float) -> Laplace:
@@ -95,7 +132,7 @@ def tune(problem: Problem, prior: VariancePrior, log_sigma2: float) -> Laplace:
     fits: dict[float, Laplace] = {}
 
     def log_posterior(point: float) -> float:
-        start = fits[min(fits, key=lambda seen: abs(seen - point))].mode if fits else None
+        start = fits[min(fits, key=lambda seen: abs(seen - point))] if fits else None
         fits[point] = approximate(problem, float(np.exp(point)), start)
         return fits[point].log_evidence + float(prior.log_density(point))
 
@@ -111,7 +148,7 @@ def posterior_mean(problem: Problem, fit: Laplace, extra_variance: Floats | floa
     predicts too many. Centred here, predicted and observed totals agree.
     """
     blur = np.sqrt(problem.design.row_variances(fit.factor) + extra_variance)
-    return approximate(problem, fit.sigma2, fit.mode, blur=blur).mode
+    return approximate(problem, fit.sigma2, fit, blur=blur).mode
 
 
 def climb(function: Callable[[float], float], start: float, stride: float) -> float:

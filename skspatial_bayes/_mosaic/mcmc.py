@@ -22,7 +22,7 @@ _TRAJECTORY = np.pi / 2  # a quarter period takes a standard normal to an indepe
 _MAX_LEAPS = 32
 _HAMILTONIAN_ACCEPTANCE = 0.8
 _METROPOLIS_ACCEPTANCE = 0.44
-_VARIANCE_MOVES = 3
+_VARIANCE_MOVES = 2
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ class _Chains:
     def move_coefficients(self, leap: float) -> float:
         """One Hamiltonian trajectory in ``z``."""
         n_leaps = min(int(np.ceil(_TRAJECTORY / leap)), _MAX_LEAPS)
-        size = min(leap, _TRAJECTORY) * self.rng.uniform(0.7, 1.1, len(self.height))
+        size = min(leap, _TRAJECTORY / n_leaps) * self.rng.uniform(0.8, 1.2, len(self.height))
         momentum = self.rng.standard_normal(self.z.shape)
         energy = np.sum(momentum**2, axis=0) / 2
         z = self.z

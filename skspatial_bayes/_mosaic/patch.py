@@ -24,9 +24,9 @@ from skspatial_bayes._mosaic.problem import (
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.persistence import saved
 
-KNOT_LADDER = (100, 200, 400)
+FEWEST_KNOTS, MOST_KNOTS = 100, 400
 MOST_CANDIDATES = 1000
-_KNOTS_PER_FREEDOM = 5
+_KNOTS_PER_FREEDOM = 6
 _VAGUE_SPREAD = 2.5
 
 
@@ -133,7 +133,7 @@ def fit_locally(recipe: Recipe, rows: Rows, basis: Basis | None = None) -> Local
     if basis is not None:
         return _tune(recipe, rows, basis)
     if recipe.n_knots is None and recipe.length is not None and not recipe.lasso:
-        return _climb_knot_ladder(recipe, rows)
+        return _fit_with_enough_knots(recipe, rows)
     basis = _lay_basis(recipe, rows, recipe.n_knots or count_candidates(len(rows.sites)))
     if recipe.lasso:
         candidates = basis.radial(rows.sites)
@@ -144,18 +144,18 @@ def fit_locally(recipe: Recipe, rows: Rows, basis: Basis | None = None) -> Local
 
 def count_candidates(n_sites: int) -> int:
     """How many knots to offer the lasso, or to give thin-plate splines."""
-    return int(np.clip(n_sites // 4, KNOT_LADDER[0], MOST_CANDIDATES))
+    return int(np.clip(n_sites // 4, FEWEST_KNOTS, MOST_CANDIDATES))
 
 
-def _climb_knot_ladder(recipe: Recipe, rows: Rows) -> LocalFit:
-    """Add knots while the data show more detail than they can comfortably hold."""
-    for n_knots in KNOT_LADDER:
-        local = _tune(recipe, rows, _lay_basis(recipe, rows, n_knots))
-        freedom = local.fit.field_freedom(len(local.basis.knots))
-        if n_knots >= min(len(rows.sites), _KNOTS_PER_FREEDOM * freedom):
-            break
-        recipe = replace(recipe, log_sigma2_guess=float(np.log(local.fit.sigma2)))
-    return local
+def _fit_with_enough_knots(recipe: Recipe, rows: Rows) -> LocalFit:
+    """Fit with few knots, and again with more if the data show more detail than they hold."""
+    local = _tune(recipe, rows, _lay_basis(recipe, rows, FEWEST_KNOTS))
+    freedom = local.fit.field_freedom(len(local.basis.knots))
+    n_knots = min(round(_KNOTS_PER_FREEDOM * freedom), MOST_KNOTS, len(rows.sites))
+    if n_knots < 1.25 * FEWEST_KNOTS:
+        return local
+    recipe = replace(recipe, log_sigma2_guess=float(np.log(local.fit.sigma2)))
+    return _tune(recipe, rows, _lay_basis(recipe, rows, n_knots))
 
 
 def _lay_basis(recipe: Recipe, rows: Rows, n_knots: int) -> Basis:

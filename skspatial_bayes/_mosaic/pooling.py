@@ -15,13 +15,12 @@ from scipy import special
 
 from skspatial_bayes._mosaic.laplace import climb
 from skspatial_bayes._mosaic.likelihoods import Poisson
-from skspatial_bayes._mosaic.patch import Recipe, fit_locally
+from skspatial_bayes._mosaic.patch import FEWEST_KNOTS, Recipe, fit_locally
 from skspatial_bayes._mosaic.problem import LogNormalPrior, NormalPrior, Problem, Rows
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.threads import run_jobs
 
 _N_PILOTS = 8
-_N_PILOT_KNOTS = 150
 _LOG_LENGTH_SPREAD = 1.5
 _MAX_DISPERSION_ROUNDS = 10
 _LEAST_DISPERSION = 1.5  # anything less is as likely chance, or detail that the knots miss
@@ -51,9 +50,9 @@ class Pilot:
         ]
         self.n_jobs = n_jobs
 
-    def run(self, recipe: Recipe, n_knots: int | None = _N_PILOT_KNOTS) -> list[Trial]:
+    def run(self, recipe: Recipe) -> list[Trial]:
         """Fit each pilot partition."""
-        recipe = replace(recipe, n_knots=n_knots, lasso=False)
+        recipe = replace(recipe, n_knots=FEWEST_KNOTS, lasso=False)
         return run_jobs(partial(_trial, recipe), self.partitions, self.n_jobs, prefer=None)
 
     def learn_dispersion(self, recipe: Recipe, likelihood: Poisson, start: float) -> Poisson:

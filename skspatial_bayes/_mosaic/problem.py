@@ -6,6 +6,7 @@ Coefficients are stacked as ``theta = (delta, beta)`` throughout, the intercept 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -59,7 +60,7 @@ class Design:
     def times(self, theta: Floats) -> Floats:
         """``A @ theta``, for a vector or a matrix."""
         field = self.basis @ theta[: self.n_basis]
-        return field[self.site_of_row] + self.fixed @ theta[self.n_basis :]
+        return field.take(self.site_of_row, axis=0) + self.fixed @ theta[self.n_basis :]
 
     def transpose_times(self, values: Floats) -> Floats:
         """``A.T @ values``, for a vector or a matrix."""
@@ -81,7 +82,13 @@ class Design:
         own, shared = self.basis @ factor[:m, :m], self.times(factor[:, m:])
         return np.square(own).sum(axis=1)[self.site_of_row] + np.square(shared).sum(axis=1)
 
+    @cached_property
+    def _rows_are_sites(self) -> bool:
+        return np.array_equal(self.site_of_row, np.arange(len(self.basis)))
+
     def _by_site(self, values: Floats) -> Floats:
+        if self._rows_are_sites:
+            return values
         if values.ndim == 2:
             return np.column_stack([self._by_site(column) for column in values.T])
         return np.bincount(self.site_of_row, values, len(self.basis))
