@@ -29,6 +29,12 @@ def on_sphere(lon_lat: Floats) -> Floats:
     return np.column_stack([ring * np.cos(lon), ring * np.sin(lon), EARTH_RADIUS_KM * np.sin(lat)])
 
 
+def to_lon_lat(positions: Floats) -> Floats:
+    """Return the longitude and latitude of the places straight above Earth-centred positions."""
+    x, y, z = positions.T
+    return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
+
+
 @saved("layout")
 @dataclass(frozen=True)
 class Layout:

@@ -50,6 +50,12 @@ def check_count(
         raise _refuse(name, value, f"an integer >= {minimum}", also)
 
 
+def check_n_jobs(n_jobs: Any) -> None:
+    """Refuse what joblib cannot take."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise _refuse("n_jobs", n_jobs, "an integer other than 0", (None,))
+
+
 def check_level(level: Any) -> None:
     """Refuse an interval's level outside (0, 1)."""
     if not (isinstance(level, Real) and 0 < float(level) < 1):

@@ -1,0 +1,39 @@
+"""The space in which neighbours are sought."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.threads import map_chunks
+
+_STEPS = 2.0**32
+_N_REFERENCE = 4096
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Applies a metric, and rounds to a fine lattice laid over the data.
+
+    The rounding breaks a grid's ties in the same way whatever the coordinates' origin and unit.
+    """
+
+    origin: Floats
+    matrix: Floats
+
+    @classmethod
+    def around(cls, sites: Floats, metric: Floats) -> Self:
+        sample = sites[:: max(1, len(sites) // _N_REFERENCE)]
+        origin = sample.mean(axis=0)
+        size = np.sqrt(np.mean(((sample - origin) @ metric.T) ** 2)) or 1.0
+        return cls(origin, metric.T * (_STEPS / (np.pi * size)))
+
+    def __call__(self, points: Floats) -> Floats:
+        mapped = np.empty(points.shape)
+
+        def apply(rows: slice) -> None:
+            np.rint((points[rows] - self.origin) @ self.matrix, out=mapped[rows])
+
+        map_chunks(apply, len(points), 2**15)
+        return mapped

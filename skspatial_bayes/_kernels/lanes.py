@@ -1,0 +1,140 @@
+"""A SIMD vector of float64 for numba kernels.
+
+With it a kernel reads like scalar code while it solves ``LANES`` problems at once, and its sums
+stay in registers. LLVM maps the vector onto whatever the processor has. An array of vectors is a
+C-contiguous float64 array whose last axis has ``LANES`` entries. Nothing checks bounds.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 8
+
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_INTEGERS = ir.VectorType(ir.IntType(64), LANES)
+_FUSE = ("contract",)
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name=f"float64x{LANES}")
+
+
+vector = _VectorType()
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _as_vector(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
+    if numba_type == vector:
+        return value
+    scalar = context.cast(builder, value, numba_type, types.float64)
+    first = builder.insert_element(_VECTOR(None), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+
+
+def _elementwise(emit: Callable[..., Any], *argument_types: Any) -> tuple[Any, Any]:
+    """Type and lower a function of vectors, to which scalars are broadcast."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args)
+        return emit(builder, *(_as_vector(context, builder, *pair) for pair in pairs))
+
+    return vector(*argument_types), lower
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [values[1]])
+
+
+def _holds_vectors(array: Any) -> bool:
+    return isinstance(array, types.Array) and array.dtype == types.float64 and array.layout == "C"
+
+
+@intrinsic
+def load(_: Any, array: Any, row: Any) -> Any:
+    """Read vector number ``row`` of an array."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values), align=8)
+
+    return (vector(array, types.intp), lower) if _holds_vectors(array) else None
+
+
+@intrinsic
+def store(_: Any, array: Any, row: Any, value: Any) -> Any:
+    """Write vector number ``row`` of an array."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[2], _address(context, builder, signature, values), align=8)
+
+    return (types.void(array, types.intp, vector), lower) if _holds_vectors(array) else None
+
+
+@intrinsic
+def broadcast(_: Any, value: Any) -> Any:
+    """Copy a scalar into every lane."""
+    return _elementwise(lambda builder, copies: copies, value)
+
+
+@intrinsic
+def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """Lane by lane: ``then if a < b else otherwise``."""
+
+    def emit(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
+
+    return _elementwise(emit, a, b, then, otherwise)
+
+
+@intrinsic
+def sqrt(_: Any, value: Any) -> Any:
+    """Take the square root of each lane."""
+
+    def emit(builder: Any, value: Any) -> Any:
+        signature, name = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.sqrt.v{LANES}f64"
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, signature, name), [value]
+        )
+
+    return _elementwise(emit, value)
+
+
+@intrinsic
+def as_exponent(_: Any, value: Any) -> Any:
+    """Shift the lowest bits of each lane into its exponent, and clear the mantissa."""
+
+    def emit(builder: Any, value: Any) -> Any:
+        shifted = builder.shl(builder.bitcast(value, _INTEGERS), _INTEGERS([52] * LANES))
+        return builder.bitcast(shifted, _VECTOR)
+
+    return _elementwise(emit, value)
+
+
+def _define_operator(operators: list[Any], instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, a: Any, b: Any) -> Any:
+        return _elementwise(lambda ir_, a, b: getattr(ir_, instruction)(a, b, flags=_FUSE), a, b)
+
+    def choose(a, b):  # type: ignore[no-untyped-def]  # numba compares it with the lambda's
+        return (lambda a, b: apply(a, b)) if vector in (a, b) else None
+
+    for python_operator in operators:
+        overload(python_operator)(choose)
+
+
+_define_operator([operator.add, operator.iadd], "fadd")
+_define_operator([operator.sub, operator.isub], "fsub")
+_define_operator([operator.mul, operator.imul], "fmul")
+_define_operator([operator.truediv], "fdiv")

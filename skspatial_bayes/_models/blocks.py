@@ -1,0 +1,121 @@
+"""A block-diagonal V: subsets that share all parameters but are otherwise independent."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from skspatial_bayes._geometry.partitions import group_rows
+from skspatial_bayes._geometry.search import NeighborSearch
+from skspatial_bayes._geometry.sites import distinct_sites
+from skspatial_bayes._models.base import (
+    CovarianceModel,
+    ErrorSampler,
+    Kriging,
+    Precision,
+    Statistics,
+    Targets,
+)
+from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.observations import Observations
+from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.persistence import saved
+from skspatial_bayes._runtime.threads import run_jobs
+
+
+def build_blocks(
+    build: Callable[[Observations, Floats, Covariance], CovarianceModel],
+    n_jobs: int | None,
+    rows: Observations,
+    metric: Floats,
+    covariance: Covariance,
+) -> "BlockDiagonal":
+    """Apply a model's ``build`` to each block of the rows."""
+    assert rows.blocks is not None
+    blocks = [build(block, metric, covariance) for block in rows.by_block]
+    return BlockDiagonal(covariance, blocks, rows.points, rows.blocks, n_jobs)
+
+
+def _statistics(task: tuple[int, CovarianceModel]) -> tuple[Statistics, CovarianceModel]:
+    number, block = task
+    block.drop_factor()
+    try:
+        return block.statistics(), block
+    except ValueError as error:
+        raise type(error)(f"Fitting subset {number} failed: {error}") from error
+
+
+@saved("blocks")
+@dataclass(eq=False)
+class BlockDiagonal(CovarianceModel):
+    """A target is kriged from the block that holds its nearest training row."""
+
+    covariance: Covariance
+    blocks: list[CovarianceModel]
+    points: Floats
+    labels: Ints
+    n_jobs: int | None
+    _search: tuple[NeighborSearch, Ints] | None = field(init=False, default=None)
+
+    def statistics(self) -> Statistics:
+        # A block may come back from another process, with what it has computed.
+        parts, blocks = zip(
+            *run_jobs(_statistics, list(enumerate(self.blocks)), self.n_jobs, "Pooling subsets")
+        )
+        self.blocks = list(blocks)
+        return Statistics.total(list(parts))
+
+    def scorer(self) -> CovarianceModel:
+        scorers = [block.scorer() for block in self.blocks]
+        if scorers[0] is self.blocks[0]:
+            return self
+        return BlockDiagonal(self.covariance, scorers, self.points, self.labels, self.n_jobs)
+
+    def _route(self, targets: Targets) -> list[tuple[CovarianceModel, Ints, Targets]]:
+        def mapped(points: Floats) -> Floats:
+            return (points - self.points[0]) @ self.covariance.metric.T
+
+        if self._search is None:
+            first_rows = distinct_sites(self.points, len(self.covariance.anisotropy))[0]
+            self._search = NeighborSearch(mapped(self.points[first_rows])), self.labels[first_rows]
+        search, labels = self._search
+        groups = group_rows(labels[search.query(mapped(targets.points))[1][:, 0]])
+        pairs = zip(self.blocks, groups)
+        return [(block, rows, Targets(targets.points[rows])) for block, rows in pairs if len(rows)]
+
+    @staticmethod
+    def _merge(groups: list[Ints], parts: list[Any]) -> list[Floats]:
+        """Put the blocks' tuples of arrays back into the order of the rows."""
+        position = np.argsort(np.concatenate(groups))
+        return [np.concatenate(arrays)[position] for arrays in zip(*parts)]
+
+    def _krige(self, targets: Targets, method: Callable[[Any], Any]) -> Kriging:
+        routes = self._route(targets)
+        parts = [method(block)(own) for block, _, own in routes]
+        return Kriging(*self._merge([rows for _, rows, _ in routes], parts))
+
+    def krige(self, targets: Targets) -> Kriging:
+        return self._krige(targets, lambda block: block.krige)
+
+    def krige_field(self, targets: Targets) -> Kriging:
+        return self._krige(targets, lambda block: block.krige_field)
+
+    def error_sampler(self, targets: Targets) -> ErrorSampler:
+        samplers = [(rows, block.error_sampler(own)) for block, rows, own in self._route(targets)]
+
+        def draw(rng: np.random.Generator, n_draws: int) -> Floats:
+            errors = np.empty((len(targets.points), n_draws))
+            for rows, sampler in samplers:
+                errors[rows] = sampler(rng, n_draws)
+            return errors
+
+        return draw
+
+    def precision(self) -> Precision:
+        parts = [block.precision() for block in self.blocks]
+        return Precision(*self._merge(group_rows(self.labels), parts))
+
+    def release(self) -> None:
+        for block in self.blocks:
+            block.release()

@@ -1,0 +1,46 @@
+"""No spatial field: the rows are independent."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skspatial_bayes._models.base import (
+    CovarianceModel,
+    ErrorSampler,
+    Kriging,
+    Precision,
+    Statistics,
+    Targets,
+)
+from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.observations import Observations, kept_rows
+from skspatial_bayes._runtime.persistence import saved
+
+
+@saved("independent")
+@dataclass(eq=False)
+class IndependentRows(CovarianceModel):
+    """V = diag(noise), so sigma2 is the noise variance. ``rows`` is None after a second batch."""
+
+    rows: Observations | None
+    sums: Statistics
+
+    covariance = Covariance("none", nu=None, phi=np.nan, delta2=1.0, anisotropy=np.eye(0))
+    field_variance = 0.0
+
+    def extended(self, batch: Observations) -> "IndependentRows":
+        return IndependentRows(None, self.sums + batch.independent_statistics())
+
+    def statistics(self) -> Statistics:
+        return self.sums
+
+    def krige(self, targets: Targets) -> Kriging:
+        n_targets = len(targets.points)
+        return Kriging(np.zeros((n_targets, len(self.sums.gram))), np.zeros(n_targets))
+
+    def error_sampler(self, targets: Targets) -> ErrorSampler:
+        return lambda rng, n_draws: np.zeros((len(targets.points), n_draws))
+
+    def precision(self) -> Precision:
+        rows = kept_rows(self.rows)
+        return Precision(rows.values, rows.values / rows.noise[:, np.newaxis], 1 / rows.noise)

@@ -1,0 +1,122 @@
+"""Solve with the latent field's posterior precision, P = U'U + diag(1 / noise variance)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from skspatial_bayes._kernels import conjugate_gradients as kernels
+from skspatial_bayes._kernels import sparse
+from skspatial_bayes._kernels.kriging import MIN_VARIANCE
+from skspatial_bayes._kernels.lanes import LANES
+from skspatial_bayes._models.base import SingularError
+from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.local_kriging import weighted_sum
+from skspatial_bayes._models.observations import Sites
+from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.checks import warn
+from skspatial_bayes._runtime.threads import map_chunks
+
+MAX_ITERATIONS = 1000
+# Both bound the error in the norm of P, relative to the solution's scale in that norm.
+MEAN_TOLERANCE = 1e-9
+DRAW_TOLERANCE = 1e-4
+
+
+class Smoothed(NamedTuple):
+    """The posterior mean of the field for each column of Z, and Z' V^-1 Z."""
+
+    fields: Floats
+    gram: Floats
+
+
+class LatentSolver:
+    """Preconditioned conjugate gradients, with U = D^-1/2 (I - A) the NNGP's factor of R^-1.
+
+    Inside, sites are renumbered so that U is triangular; site s becomes row ``position[s]``.
+    """
+
+    def __init__(self, covariance: Covariance, sites: Sites, neighbors: Ints) -> None:
+        n_sites = len(neighbors)
+        self._order = np.empty(n_sites, dtype=np.int32)
+        sparse.parents_first(neighbors, self._order)
+        self.position = np.empty_like(self._order)
+        self.position[self._order] = np.arange(n_sites, dtype=np.int32)
+
+        neighbors = neighbors[self._order]
+        self.below, variances = covariance.krige_locally(
+            sites.points, np.zeros(n_sites), sites.points[self._order], neighbors
+        )
+        variances += covariance.jitter
+        if not variances.min() > MIN_VARIANCE:
+            raise SingularError
+        self.diagonal = 1 / np.sqrt(variances)
+        self.below *= -self.diagonal[:, np.newaxis]
+        self.neighbors = np.append(self.position, np.int32(0))[neighbors]
+        self.shift = 1 / (covariance.delta2 * sites.noise[self._order])
+        self._preconditioner = np.zeros(neighbors.shape), np.zeros(n_sites)
+        kernels.incomplete_cholesky(*self._matrix, *self._preconditioner)
+
+    @property
+    def _matrix(self) -> tuple[Ints, Floats, Floats, Floats]:
+        return self.neighbors, self.below, self.diagonal, self.shift
+
+    def solve(self, right: Floats, max_energy: Floats | float) -> Floats:
+        """Return P^-1 right, for LANES columns. ``right`` is overwritten by the residual."""
+        solution, direction, work = (np.zeros(right.shape) for _ in range(3))
+        step, energy, curvature = np.zeros(LANES), np.full(LANES, np.inf), np.empty(LANES)
+        for _ in range(MAX_ITERATIONS + 1):
+            previous = energy.copy()
+            vectors = direction, solution, right, work
+            kernels.advance(self.neighbors, *self._preconditioner, step, *vectors, energy)
+            active = ~(energy <= max_energy)
+            if not active.any():
+                return solution
+            momentum = np.divide(energy, previous, out=np.zeros(LANES), where=active)
+            kernels.multiply(*self._matrix, momentum, direction, work, curvature)
+            step = np.divide(energy, curvature, out=np.zeros(LANES), where=active)
+        warn(
+            f"Conjugate gradients did not converge in {MAX_ITERATIONS} iterations, so the latent "
+            "field is inexact. Use model='response', or a rougher covariance.",
+            ConvergenceWarning,
+        )
+        return solution
+
+    def smooth(self, values: Floats, scales: Floats) -> Smoothed:
+        """Smooth each column. ``scales`` is roughly the diagonal of the resulting Gram matrix."""
+        values = values[self._order]
+        fields = np.empty(values.shape)
+
+        def solve_columns(columns: slice) -> None:
+            width = columns.stop - columns.start
+            right, max_energy = np.zeros((len(values), LANES)), np.zeros(LANES)
+            right[:, :width] = self.shift[:, np.newaxis] * values[:, columns]
+            max_energy[:width] = MEAN_TOLERANCE**2 * scales[columns]
+            fields[:, columns] = self.solve(right, max_energy)[:, :width]
+
+        map_chunks(solve_columns, values.shape[1], LANES, "Solving for the field")
+        # As a sum of squares, the Gram matrix has only the square of the solver's error.
+        misfit = np.sqrt(self.shift)[:, np.newaxis] * (values - fields)
+        roughness = weighted_sum(self.below, self.neighbors, fields)
+        roughness += self.diagonal[:, np.newaxis] * fields
+        return Smoothed(fields[self.position], misfit.T @ misfit + roughness.T @ roughness)
+
+    def perturbation(self, rng: np.random.Generator) -> Floats:
+        """Return LANES draws from N(0, P)."""
+        right, white = rng.standard_normal((2, len(self.shift), LANES))
+        right = right * np.sqrt(self.shift)[:, np.newaxis]
+        sparse.scatter(self.below, self.neighbors, white, right)
+        white *= self.diagonal[:, np.newaxis]
+        right += white
+        return right
+
+    def draw(self, rng: np.random.Generator, n_draws: int, sites: Ints) -> Floats:
+        """Return draws from N(0, P^-1) at some sites."""
+        rows, max_energy = self.position[sites], DRAW_TOLERANCE**2 * len(self.shift)
+        blocks = [
+            self.solve(self.perturbation(rng), max_energy).take(rows, axis=0)
+            for _ in range(0, n_draws, LANES)
+        ]
+        return (
+            blocks[0] if n_draws == LANES else np.ascontiguousarray(np.hstack(blocks)[:, :n_draws])
+        )

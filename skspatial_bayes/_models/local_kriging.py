@@ -1,0 +1,96 @@
+"""Kriging from a few neighbours, and joint draws of its errors."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skspatial_bayes._geometry.graph import Graph, build_graph
+from skspatial_bayes._geometry.sites import distinct_sites
+from skspatial_bayes._kernels import sparse
+from skspatial_bayes._kernels.kriging import MIN_VARIANCE
+from skspatial_bayes._models.base import ErrorSampler, Memo, SingularError, Statistics
+from skspatial_bayes._models.covariance import Covariance, chunk_size
+from skspatial_bayes._models.dense import covariance_root
+from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.threads import map_chunks
+
+_DENSE_PRIOR_SITES = 600
+_PRIOR_JITTER = 1e-10
+
+
+def weighted_sum(weights: Floats, neighbors: Ints, values: Floats) -> Floats:
+    """Return, for each row, the weighted sum of its neighbours' values."""
+    out = np.empty((len(neighbors), values.shape[1]))
+    sparse.gather(weights, neighbors, values, out)
+    return out
+
+
+def conditional_statistics(
+    covariance: Covariance, points: Floats, values: Floats, noise: Floats, neighbors: Ints
+) -> Statistics:
+    """Sum the NNGP's terms of the first ``len(neighbors)`` sites. Later sites only condition."""
+
+    def summarize(rows: slice) -> Statistics:
+        weights, variances = covariance.krige_locally(points, noise, points[rows], neighbors[rows])
+        variances += covariance.delta2 * noise[rows] + covariance.jitter
+        if not variances.min() > MIN_VARIANCE:
+            raise SingularError
+        innovations = values[rows] - weighted_sum(weights, neighbors[rows], values)
+        return Statistics.of_independent(innovations, variances)
+
+    size = chunk_size(neighbors.shape[1])
+    return Statistics.total(map_chunks(summarize, len(neighbors), size, "Likelihood"))
+
+
+def kriging_error_sampler(
+    covariance: Covariance,
+    sources: Floats,
+    source_noise: Floats,
+    targets: Floats,
+    neighbors: Ints,
+    weights: Floats,
+    exact: bool,
+    memo: Memo,
+) -> ErrorSampler:
+    """Draw w0 - k'(w + e)[N] from the prior over the targets and the sources that they use.
+
+    The prior is an NNGP, or the full GP if it is small or ``exact`` is set.
+    """
+    is_used = np.zeros(len(sources), dtype=bool)
+    is_used[neighbors] = True
+    used = np.flatnonzero(is_used)
+    neighbors = (np.cumsum(is_used, dtype=np.int32) - 1)[neighbors]
+    noise_sd = np.sqrt(covariance.delta2 * source_noise[used] + covariance.jitter)[:, np.newaxis]
+    points = np.concatenate([sources[used], targets])
+    first_rows, site = distinct_sites(points, len(covariance.anisotropy))
+    draw_prior = _prior_sampler(covariance, points[first_rows], neighbors.shape[1], exact, memo)
+
+    def draw(rng: np.random.Generator, n_draws: int) -> Floats:
+        field = draw_prior(rng, n_draws)
+        observed = field[site[: len(used)]] + noise_sd * rng.standard_normal((len(used), n_draws))
+        return field[site[len(used) :]] - weighted_sum(weights, neighbors, observed)
+
+    return draw
+
+
+def _prior_sampler(
+    covariance: Covariance, sites: Floats, n_neighbors: int, exact: bool, memo: Memo
+) -> ErrorSampler:
+    if exact or len(sites) <= _DENSE_PRIOR_SITES:
+        root = covariance_root(covariance, sites)
+        return lambda rng, n_draws: root @ rng.standard_normal((root.shape[1], n_draws))
+
+    # A smooth kernel with no nugget has wild weights, which would amplify rounding down the graph.
+    prior = replace(covariance, delta2=0.0, jitter=_PRIOR_JITTER)
+    n_neighbors = max(n_neighbors, 30)
+    key = sites.tobytes(), prior.metric.tobytes(), n_neighbors
+    graph: Graph = memo.get("prior", key, lambda: build_graph(sites, prior.metric, n_neighbors))
+    weights, variances = prior.krige_locally(sites, np.zeros(len(sites)), sites, graph.neighbors)
+    sd = np.sqrt(variances + prior.jitter)[:, np.newaxis]
+
+    def draw(rng: np.random.Generator, n_draws: int) -> Floats:
+        field = sd * rng.standard_normal((len(sites), n_draws))
+        sparse.propagate(weights, graph.neighbors, graph.order, field)
+        return field
+
+    return draw

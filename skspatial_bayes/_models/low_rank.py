@@ -1,0 +1,138 @@
+"""The predictive process: R is approximated by B B', with B = R[rows, knots] L^-T."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from skspatial_bayes._geometry.sites import distinct_sites
+from skspatial_bayes._kernels.kriging import MIN_VARIANCE
+from skspatial_bayes._kernels.lapack import solve_rows
+from skspatial_bayes._models.base import (
+    CovarianceModel,
+    ErrorSampler,
+    Kriging,
+    Precision,
+    SingularError,
+    Statistics,
+    Targets,
+    factorize,
+)
+from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.observations import Observations, kept_rows
+from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.persistence import saved
+from skspatial_bayes._runtime.threads import chunks, map_chunks, progress, stream_tasks
+
+_CHUNK = 1024
+
+
+@saved("low_rank")
+@dataclass(eq=False)
+class LowRankGP(CovarianceModel):
+    """V = B B' + D. If ``corrected``, the diagonal D includes the variance that B B' misses.
+
+    ``sums`` holds the statistics of [B Z] under D, which are all that predictions need. ``rows``
+    is None once a second batch has been added.
+    """
+
+    covariance: Covariance
+    knots: Floats
+    corrected: bool
+    rows: Observations | None
+    sums: Statistics | None = None
+    _knot_factor: Floats | None = field(init=False, default=None)
+
+    def _basis(self, points: Floats) -> tuple[Floats, Floats]:
+        """Return B, and the variance of the field that is left to the rows themselves."""
+        if (lower := self._knot_factor) is None:
+            lower = self.covariance.matrix(self.knots)
+            lower.flat[:: len(lower) + 1] += self.covariance.jitter
+            self._knot_factor = factorize(lower)
+        basis = solve_rows(lower, self.covariance.matrix(points, self.knots))
+        return basis, self.corrected * np.maximum(1 - np.einsum("ij,ij->i", basis, basis), 0)
+
+    def _row_terms(self, rows: Observations, part: slice) -> tuple[Floats, Floats]:
+        basis, missed = self._basis(rows.points[part])
+        variances = missed + self.covariance.delta2 * rows.noise[part] + self.covariance.jitter
+        if not variances.min() > MIN_VARIANCE:
+            raise SingularError
+        return basis, variances
+
+    def _summarize(self, rows: Observations) -> Statistics:
+        def summarize(part: slice) -> Statistics:
+            basis, variances = self._row_terms(rows, part)
+            return Statistics.of_independent(np.hstack([basis, rows.values[part]]), variances)
+
+        parts = chunks(len(rows), _CHUNK)
+        total = Statistics(np.zeros((1, 1)), 0.0, 0)
+        with progress("Likelihood", len(parts)) as advance:
+            for statistics in stream_tasks(summarize, parts):
+                total += statistics
+                advance()
+        return total
+
+    def _eliminate(self) -> tuple[Statistics, Floats, Floats]:
+        """Return the sums, F with F F' = I + B' D^-1 B, and the rows of (F^-1 B' D^-1 Z)'."""
+        if self.sums is None:
+            self.sums = self._summarize(kept_rows(self.rows))
+        r, gram = len(self.knots), self.sums.gram
+        lower = factorize(gram[:r, :r] + np.eye(r))
+        return self.sums, lower, solve_rows(lower, gram[r:, :r].copy())
+
+    def extended(self, batch: Observations) -> "LowRankGP":
+        sums = self._eliminate()[0] + self._summarize(batch)
+        return LowRankGP(self.covariance, self.knots, self.corrected, None, sums)
+
+    def statistics(self) -> Statistics:
+        sums, lower, projected = self._eliminate()
+        gram = sums.gram[len(lower) :, len(lower) :] - projected @ projected.T
+        return Statistics(gram, sums.log_det + 2 * np.log(lower.diagonal()).sum(), sums.n_rows)
+
+    def krige(self, targets: Targets) -> Kriging:
+        _, lower, projected = self._eliminate()
+        points = targets.points
+        result = Kriging(np.empty((len(points), len(projected))), np.empty(len(points)))
+
+        def fill(rows: slice) -> None:
+            basis, missed = self._basis(points[rows])
+            solve_rows(lower, basis)
+            result.values[rows] = basis @ projected.T
+            result.variances[rows] = np.einsum("ij,ij->i", basis, basis) + missed
+
+        map_chunks(fill, len(points), _CHUNK)
+        return result
+
+    def error_sampler(self, targets: Targets) -> ErrorSampler:
+        lower = self._eliminate()[1]
+        first_rows, site = distinct_sites(targets.points, len(self.covariance.anisotropy))
+        points = targets.points[first_rows]
+
+        def draw(rng: np.random.Generator, n_draws: int) -> Floats:
+            weights = solve_rows(lower, rng.standard_normal((n_draws, len(lower))), transposed=True)
+            errors = rng.standard_normal((len(points), n_draws))
+            for rows in chunks(len(points), _CHUNK):
+                basis, missed = self._basis(points[rows])
+                errors[rows] = basis @ weights.T + np.sqrt(missed)[:, np.newaxis] * errors[rows]
+            return errors[site]
+
+        return draw
+
+    def precision(self) -> Precision:
+        rows, (_, lower, projected) = kept_rows(self.rows), self._eliminate()
+        result = Precision(rows.values, np.empty(rows.values.shape), np.empty(len(rows)))
+
+        def fill(part: slice) -> None:
+            basis, variances = self._row_terms(rows, part)
+            solve_rows(lower, basis)
+            residuals = rows.values[part] - basis @ projected.T
+            result.solved[part] = residuals / variances[:, np.newaxis]
+            result.diagonal[part] = (
+                1 - np.einsum("ij,ij->i", basis, basis) / variances
+            ) / variances
+
+        map_chunks(fill, len(rows), _CHUNK)
+        return result
+
+    def release(self) -> None:
+        if self.rows is not None:
+            self.rows = self.rows[:]  # without the sites that tuning has cached on them

@@ -1,0 +1,134 @@
+"""The latent NNGP: the field w has the NNGP prior, and the noise is added to it exactly."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from skspatial_bayes._kernels.lanes import LANES
+from skspatial_bayes._models.base import (
+    CovarianceModel,
+    ErrorSampler,
+    Kriging,
+    Precision,
+    Statistics,
+    Targets,
+)
+from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.latent_solver import LatentSolver
+from skspatial_bayes._models.local_kriging import weighted_sum
+from skspatial_bayes._models.nngp_response import Neighborhoods, ResponseNNGP
+from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.persistence import saved
+from skspatial_bayes._runtime.threads import map_tasks
+
+_VARIANCE_DRAWS = (128, 2048)  # fewest and most; in between, about _VARIANCE_WORK / n_sites
+_VARIANCE_WORK = 2**23
+
+
+@saved("nngp_latent")
+@dataclass(eq=False)
+class LatentNNGP(CovarianceModel):
+    """Iterative solves give no determinant and no variances: the response model lends those.
+
+    ``fields`` holds the smoothed columns of Z at the sites, once ``statistics`` has run.
+    """
+
+    covariance: Covariance
+    neighborhoods: Neighborhoods
+    fields: Floats | None = None
+    _error_draws: Floats | None = field(init=False, default=None)
+
+    def scorer(self) -> ResponseNNGP:
+        return ResponseNNGP(self.covariance, self.neighborhoods)
+
+    def _noiseless(self) -> ResponseNNGP:
+        """Return the model that carries the field from the sites to new points."""
+        return ResponseNNGP(replace(self.covariance, delta2=0.0), self.neighborhoods)
+
+    def _solver(self) -> LatentSolver:
+        neighborhoods = self.neighborhoods
+        return LatentSolver(self.covariance, neighborhoods.sites, neighborhoods.graph().neighbors)
+
+    def statistics(self) -> Statistics:
+        sites, response = self.neighborhoods.sites, self.scorer().statistics()
+        self.fields, gram = self._solver().smooth(sites.values, response.gram.diagonal())
+        of_rows = sites.row_statistics(Statistics(gram, 0.0, 0), self.covariance.delta2)
+        return replace(response, gram=of_rows.gram)
+
+    def _match(self, targets: Targets) -> tuple[Ints, Ints, Targets]:
+        """Return each target's nearest site, and the rows and targets that are not at one."""
+
+        def match() -> tuple[Ints, Ints, Targets]:
+            distances, nearest = self.neighborhoods.nearest(targets.points, 1)
+            new_rows = np.flatnonzero(distances[:, 0] > 0)
+            return nearest[:, 0], new_rows, Targets(targets.points[new_rows])
+
+        key = self.neighborhoods.sites, self.neighborhoods.metric.tobytes()
+        return targets.memo.get("match", key, match)
+
+    def kriged_values(self, targets: Targets) -> Floats:
+        assert self.fields is not None
+        nearest, new_rows, new = self._match(targets)
+        values = self.fields[nearest]
+        values[new_rows] = self._noiseless().krige(new, self.fields).values
+        return values
+
+    def krige(self, targets: Targets) -> Kriging:
+        return Kriging(self.kriged_values(targets), self.scorer().krige(targets).variances)
+
+    def krige_field(self, targets: Targets) -> Kriging:
+        """Take the variance from seeded draws at the sites, which are made once and kept."""
+        nearest, new_rows, new = self._match(targets)
+        draws, noiseless = self._draws_for_variance(), self._noiseless()
+        neighbors = self.neighborhoods.of(new)
+        weights, left_over = noiseless.weights(new.points, neighbors)
+
+        def squares(block: Floats) -> Floats:
+            errors = block[nearest].astype(np.float64)
+            errors[new_rows] = np.einsum("ij,ijk->ik", weights, block[neighbors])
+            return np.einsum("ij,ij->i", errors, errors)
+
+        variances = np.sum(map_tasks(squares, list(draws)), axis=0) / (len(draws) * LANES)
+        variances[new_rows] += left_over
+        return Kriging(self.kriged_values(targets), variances)
+
+    def _draws_for_variance(self) -> Floats:
+        if self._error_draws is None:
+            solver, sites = self._solver(), np.arange(len(self.neighborhoods.sites.points))
+            n_blocks = int(np.clip(_VARIANCE_WORK // len(sites), *_VARIANCE_DRAWS)) // LANES
+            draws = np.empty((n_blocks, len(sites), LANES), dtype=np.float32)
+
+            def fill(block: int) -> None:
+                rng = np.random.default_rng([self.neighborhoods.seed, block])
+                draws[block] = solver.draw(rng, LANES, sites)
+
+            map_tasks(fill, range(n_blocks), "Drawing the field")
+            self._error_draws = draws
+        return self._error_draws
+
+    def error_sampler(self, targets: Targets) -> ErrorSampler:
+        nearest, new_rows, new = self._match(targets)
+        solver = self._solver()
+        if not len(new_rows):
+            return lambda rng, n_draws: solver.draw(rng, n_draws, nearest)
+
+        noiseless, neighbors = self._noiseless(), self.neighborhoods.of(new)
+        weights = noiseless.weights(new.points, neighbors)[0]
+        draw_left_over = noiseless.error_sampler(new)
+        used, local = np.unique(np.append(nearest, neighbors), return_inverse=True)
+        local_neighbors = local[len(nearest) :].reshape(neighbors.shape).astype(np.int32)
+
+        def draw(rng: np.random.Generator, n_draws: int) -> Floats:
+            at_sites = solver.draw(rng, n_draws, used)
+            errors = at_sites[local[: len(nearest)]]
+            errors[new_rows] = weighted_sum(weights, local_neighbors, at_sites)
+            errors[new_rows] += draw_left_over(rng, n_draws)
+            return errors
+
+        return draw
+
+    def precision(self) -> Precision:
+        return self.scorer().precision()
+
+    def release(self) -> None:
+        self.scorer().release()

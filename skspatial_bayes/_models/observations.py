@@ -1,0 +1,199 @@
+"""Training rows, and the same rows collapsed onto their distinct sites."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from skspatial_bayes._geometry.boxes import spread
+from skspatial_bayes._geometry.frame import Frame
+from skspatial_bayes._geometry.partitions import group_rows
+from skspatial_bayes._geometry.sites import distinct_sites
+from skspatial_bayes._geometry.tree import SiteTree
+from skspatial_bayes._models.base import Memo, Precision, Statistics
+from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.persistence import saved
+from skspatial_bayes._runtime.threads import map_chunks, take_rows
+
+_CLUSTER_SIZE = 64
+_CONFLICT = 1e-10  # of a column's sum of squares; less is rounding
+
+
+@saved("moments")
+@dataclass(frozen=True)
+class Moments:
+    """Z'Z, the number of rows and the sum of their inverse weights. They add up over batches."""
+
+    gram: Floats
+    n_rows: int
+    total_noise: float
+
+    def __add__(self, other: "Moments") -> "Moments":
+        return Moments(
+            self.gram + other.gram, self.n_rows + other.n_rows, self.total_noise + other.total_noise
+        )
+
+    @property
+    def mean_noise(self) -> float:
+        return self.total_noise / self.n_rows
+
+
+@saved("observations")
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """Each row's point, its Z = [X y], and its noise variance in units of delta2.
+
+    Rows with different ``blocks`` labels are to be taken as independent.
+    """
+
+    points: Floats
+    values: Floats
+    noise: Floats
+    n_space: int
+    blocks: Ints | None = None
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, rows: Ints | slice) -> "Observations":
+        blocks = None if self.blocks is None else self.blocks[rows]
+        columns = self.points[rows], self.values[rows], self.noise[rows]
+        return Observations(*columns, self.n_space, blocks)
+
+    @cached_property
+    def moments(self) -> Moments:
+        return Moments(self.values.T @ self.values, len(self), float(self.noise.sum()))
+
+    @cached_property
+    def sites(self) -> "Sites":
+        return _collapse(self)
+
+    @cached_property
+    def by_block(self) -> list["Observations"]:
+        """The observations of each block that has any."""
+        assert self.blocks is not None
+        whole = Observations(self.points, self.values, self.noise, self.n_space)
+        return [whole[rows] for rows in group_rows(self.blocks) if len(rows)]
+
+    def independent_statistics(self) -> Statistics:
+        """Return the statistics for V = diag(noise)."""
+
+        def summarize(rows: slice) -> Statistics:
+            return Statistics.of_independent(self.values[rows], self.noise[rows])
+
+        return Statistics.total(map_chunks(summarize, len(self), 2**16))
+
+    def sample(self, n_sites: int, clustered: bool) -> "Observations":
+        """Return the rows at about ``n_sites`` sites, spread evenly over the data.
+
+        If ``clustered``, most lie in small, whole clusters, and so tell of short distances too.
+        """
+        n_all = len(self.sites.points)
+        if n_all <= n_sites:
+            return self
+        chosen = np.zeros(n_all, dtype=bool)
+        n_clusters = 7 * n_sites // (8 * _CLUSTER_SIZE) if clustered else 0
+        starts = np.linspace(0, n_all - _CLUSTER_SIZE, n_clusters).astype(int)
+        chosen[np.add.outer(starts, np.arange(_CLUSTER_SIZE))] = True
+        n_scattered = n_sites - n_clusters * _CLUSTER_SIZE
+        chosen[np.random.default_rng(0).choice(n_all, n_scattered, replace=False)] = True
+        return self[np.flatnonzero(chosen[self.sites.site_of_row])]
+
+
+def kept_rows(rows: Observations | None) -> Observations:
+    """Return a streaming model's rows, which it has only until its second batch."""
+    if rows is None:
+        raise ValueError("partial_fit keeps no rows, and leave-one-out needs them. Use fit.")
+    return rows
+
+
+@saved("repeats")
+@dataclass(frozen=True)
+class Repeats:
+    """The rows' deviations from their site's mean, their noise, and the statistics of both."""
+
+    deviations: Floats
+    noise: Floats
+    contrasts: Statistics
+    conflicting: bool
+
+
+@saved("sites")
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """Distinct sites in cache order, with the weighted mean of their rows and its noise.
+
+    The site means and the contrasts within sites are independent, so nothing is lost.
+    """
+
+    points: Floats
+    values: Floats
+    noise: Floats
+    n_space: int
+    site_of_row: Ints
+    repeats: Repeats | None
+    memo: Memo = field(init=False, default_factory=Memo)
+
+    def row_statistics(self, of_means: Statistics, delta2: float) -> Statistics:
+        """Add the contrasts within sites to the statistics of the site means."""
+        if self.repeats is None:
+            return of_means
+        if delta2 == 0:
+            if self.repeats.conflicting:
+                raise ValueError(
+                    "delta2=0 interpolates, but rows at a repeated site have different values. "
+                    "Use delta2='auto' or a positive delta2, or average those rows."
+                )
+            return of_means
+        within = self.repeats.contrasts
+        log_det = within.log_det + within.n_rows * np.log(delta2)
+        return of_means + Statistics(within.gram / delta2, log_det, within.n_rows)
+
+    def row_precision(self, solved: Floats, diagonal: Floats, delta2: float) -> Precision:
+        """Spread the precision terms of the site means over the rows."""
+        site, repeats = self.site_of_row, self.repeats
+        if repeats is None:
+            return Precision(self.values[site], solved[site], diagonal[site])
+        if delta2 == 0:
+            raise ValueError("Leave-one-out at repeated sites needs delta2 > 0.")
+        share, weight = self.noise[site] / repeats.noise, 1 / (delta2 * repeats.noise)
+        return Precision(
+            self.values[site] + repeats.deviations,
+            weight[:, np.newaxis] * repeats.deviations + share[:, np.newaxis] * solved[site],
+            weight * (1 - share) + share**2 * diagonal[site],
+        )
+
+
+def neutral_metric(points: Floats, n_space: int) -> Floats:
+    """Return the metric under which time, if there is one, spans as much as space."""
+    scales = np.ones(points.shape[1])
+    if len(scales) > n_space:
+        scales[-1] = spread(points[:, :n_space]) / spread(points[:, n_space:])
+    return np.diag(scales)
+
+
+def _collapse(rows: Observations) -> Sites:
+    first_rows, site_of_row = distinct_sites(rows.points, rows.n_space)
+    points = take_rows(rows.points, first_rows)
+    cache_order = SiteTree(Frame.around(points, neutral_metric(points, rows.n_space))(points)).index
+    position = np.empty_like(cache_order)
+    position[cache_order] = np.arange(len(points), dtype=np.int32)
+    first_rows, site_of_row = take_rows(first_rows, cache_order), take_rows(position, site_of_row)
+    points, values = take_rows(points, cache_order), take_rows(rows.values, first_rows)
+    if len(points) == len(rows):
+        noise = take_rows(rows.noise, first_rows)
+        return Sites(points, values, noise, rows.n_space, site_of_row, None)
+
+    noise = 1 / np.bincount(site_of_row, 1 / rows.noise)
+    deviations = rows.values - values[site_of_row]  # exactly 0 where rows agree
+    shift = np.column_stack(
+        [np.bincount(site_of_row, z / rows.noise) * noise for z in deviations.T]
+    )
+    deviations -= shift[site_of_row]
+    within = Statistics.of_independent(deviations, rows.noise)
+    contrasts = Statistics(
+        within.gram, within.log_det - np.log(noise).sum(), len(rows) - len(points)
+    )
+    conflicting = np.any((deviations**2).sum(axis=0) > _CONFLICT * rows.moments.gram.diagonal())
+    repeats = Repeats(deviations, rows.noise, contrasts, bool(conflicting))
+    return Sites(points, values + shift, noise, rows.n_space, site_of_row, repeats)
