@@ -1,3 +1,48 @@
 """Bayesian spatial regression as scikit-learn estimators."""
 
+from importlib import import_module
+from types import ModuleType
+
+from skspatial_bayes._estimators.exact import ConjugateGPRegressor
+from skspatial_bayes._estimators.glmm_classifier import SMBGLMMClassifier
+from skspatial_bayes._estimators.glmm_poisson import SMBGLMMPoisson
+from skspatial_bayes._estimators.linear import ConjugateLinearRegressor
+from skspatial_bayes._estimators.low_rank import LowRankGPRegressor
+from skspatial_bayes._estimators.meta_kriging import SpatialMetaKriging
+from skspatial_bayes._estimators.nngp import ConjugateNNGPRegressor
+from skspatial_bayes._estimators.reach import (
+    predict_distribution,
+    predict_interval,
+    sample_posterior,
+)
+from skspatial_bayes._estimators.stacking import PredictiveStackingRegressor
+from skspatial_bayes._inference.distributions import PredictiveDistribution
+from skspatial_bayes._inference.samples import PosteriorSamples
+from skspatial_bayes._inference.summary import Summary
+
+__all__ = [
+    "ConjugateGPRegressor",
+    "ConjugateLinearRegressor",
+    "ConjugateNNGPRegressor",
+    "LowRankGPRegressor",
+    "PosteriorSamples",
+    "PredictiveDistribution",
+    "PredictiveStackingRegressor",
+    "SMBGLMMClassifier",
+    "SMBGLMMPoisson",
+    "SpatialMetaKriging",
+    "Summary",
+    "predict_distribution",
+    "predict_interval",
+    "sample_posterior",
+]
 __version__ = "0.1.0"
+
+_TOOLKITS = ("datasets", "distributed", "metrics", "model_selection", "plot", "variogram")
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Import a toolkit on first use, since some need an extra."""
+    if name in _TOOLKITS:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

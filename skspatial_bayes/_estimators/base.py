@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any
+from typing import Any, Self
 
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -60,6 +60,11 @@ class SpatialEstimator(BaseEstimator):
         """Draw a seed from ``random_state``, or from the estimator's own if that is None."""
         own = getattr(self, "random_state", None)
         return draw_seed(own if random_state is None else random_state)
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
 
     def __getstate__(self) -> dict[str, Any]:
         return dump_state(self.__dict__)

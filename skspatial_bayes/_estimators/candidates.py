@@ -1,0 +1,105 @@
+"""Stacking's candidates: which they are, and their cross-validated densities."""
+
+from collections.abc import Callable
+from copy import copy
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from sklearn.base import clone
+
+from skspatial_bayes._estimators.gaussian import GaussianEstimator
+from skspatial_bayes._estimators.gp import METRIC_PARAMETERS, GPEstimator
+from skspatial_bayes._estimators.meta import blaming, fit_part
+from skspatial_bayes._inference.training import Training
+from skspatial_bayes._models.base import Targets
+from skspatial_bayes._runtime.arrays import Floats, Ints
+
+Folds: TypeAlias = list[tuple[Ints, Ints]] | None
+"""Pairs of training and test rows; None is closed-form leave-one-out."""
+
+_COLUMN_PARAMETERS = {"coords", "metric", "time"}
+_GRID_FACTORS = {"phi": (1 / 3, 1.0, 3.0), "delta2": (1 / 4, 1.0, 4.0)}
+
+
+class Candidates(NamedTuple):
+    """An estimator with all shared parameters set, and each candidate's own ones."""
+
+    template: GaussianEstimator
+    settings: list[dict[str, Any]]
+
+    def make(self, j: int) -> GaussianEstimator:
+        estimator = copy(self.template)
+        estimator.__dict__.update(self.settings[j])
+        return estimator
+
+
+def choose_candidates(
+    template: GaussianEstimator, param_grid: Any, training: Training, in_subsets: bool
+) -> Candidates:
+    """Expand the grid. The default one lies around the evidence's maximum."""
+    from sklearn.model_selection import ParameterGrid  # slow to import
+
+    settings = [{}] if param_grid is None else list(ParameterGrid(param_grid))
+    if not settings:
+        raise ValueError("param_grid has no candidates.")
+    for setting in settings:
+        if shared := _COLUMN_PARAMETERS & setting.keys():
+            raise ValueError(
+                f"param_grid cannot vary {shared.pop()}: candidates share their sites."
+            )
+        clone(template).set_params(**setting)._check_parameters()
+    if not isinstance(template, GPEstimator):
+        return Candidates(template, settings)
+    if param_grid is not None:
+        wanted = {name for name in METRIC_PARAMETERS if any(name not in s for s in settings)}
+        return Candidates(template.set_params(**template._learn_values(training, wanted)), settings)
+    mode = template._learn_values(training, template._free_parameters(), pilot_only=in_subsets)
+    grid = {k: [mode[k] * f for f in factors] for k, factors in _GRID_FACTORS.items() if k in mode}
+    return Candidates(template.set_params(**mode), list(ParameterGrid(grid)))
+
+
+def log_density(estimator: GaussianEstimator, rows: Training) -> Floats:
+    """Return the log predictive density of rows that the estimator has not seen."""
+    targets = Targets(rows.points)
+    distribution = estimator._mixture.distribution(targets, rows.covariates, "response", rows.noise)
+    return distribution.logpdf(rows.y)
+
+
+def cross_validate(
+    candidates: Candidates,
+    training: Training,
+    folds: Folds,
+    run: Callable[[Callable[[int], Any], range], list[Any]],
+    keep_factors: bool,
+) -> tuple[list[GaussianEstimator], Ints, Floats]:
+    """Fit each candidate. Return them, the rows that were held out, and their log densities.
+
+    ``run`` maps a function over the candidates. These share one ``Training``, and with it the
+    sites, their order and their neighbours.
+    """
+
+    def fit(j: int, rows: Training) -> GaussianEstimator:
+        with blaming(f"the candidate {candidates.settings[j]}"):
+            return fit_part(candidates.make(j), rows)
+
+    def fit_whole(j: int) -> tuple[GaussianEstimator, Floats | None]:
+        estimator = fit(j, training)
+        scores = estimator._leave_one_out().logpdf(training.y) if folds is None else None
+        if not keep_factors:
+            estimator._mixture.drop_factors()
+        return estimator, scores
+
+    def each(function: Callable[[int], Any]) -> list[Any]:
+        # The first runs alone, and leaves its searches for the others.
+        return [function(0), *run(function, range(1, len(candidates.settings)))]
+
+    def score_fold(train: Training, test: Training) -> Floats:
+        return np.column_stack(each(lambda j: log_density(fit(j, train), test)))
+
+    estimators, scores = zip(*each(fit_whole))
+    for estimator in estimators:
+        estimator._mixture.release()
+    if folds is None:
+        return list(estimators), np.arange(len(training)), np.column_stack(scores)
+    by_fold = [score_fold(training[train], training[test]) for train, test in folds]
+    return list(estimators), np.concatenate([test for _, test in folds]), np.concatenate(by_fold)

@@ -1,0 +1,100 @@
+"""The parts of docstrings that several estimators share."""
+
+from typing import TypeVar
+
+Class = TypeVar("Class", bound=type)
+
+_SPACE = """coords : list of str or int, default=None
+        The 1 to 3 columns of X that are coordinates, by name (also behind a ``step__`` prefix) or
+        position, or a GeoDataFrame's geometry. All other columns are covariates. None takes the
+        geometry, or the one pair named lon/lat, long/lat, longitude/latitude, easting/northing or
+        x/y, or else the first two columns.
+    metric : {"euclidean", "sphere"}, default="euclidean"
+        On the sphere, coords are longitude and latitude in degrees. Distance is chordal, in km."""
+
+_PRIORS = """beta_prior : tuple of (mean, cov), default=None
+        beta | sigma2 ~ N(mean, sigma2 * cov), for the intercept, a linear trend's terms, then the
+        covariates. Scalars broadcast, and a vector ``cov`` is a diagonal. None is flat.
+    sigma2_prior : tuple of (shape, scale), default=None
+        The inverse-gamma prior of sigma2. None is weak and free of units: a shape of 2, and a prior
+        mean at which y has the least-squares residual variance."""
+
+_RUNNING = """random_state : int, RandomState or Generator, default=None
+        Seeds the draws, and any random ordering, knots or subsets. With None the draws vary from
+        call to call, but fits repeat.
+    verbose : int, default=0
+        Whether long steps show a progress bar."""
+
+_GP_PARAMETERS = f"""{_SPACE}
+    time : str or int, default=None
+        A column of numbers or dates, which becomes one more axis of the distance.
+    time_scale : float or "auto", default="auto"
+        The distance that one unit of time (a day, for dates) counts as.
+    covariance : {{"exponential", "matern", "gaussian", "spherical"}}, default="exponential"
+        The correlation as a function of ``phi * distance``.
+    nu : float or "auto", default=None
+        The smoothness of the Matern covariance, for which None is 1.5.
+    phi : float or "auto", default="auto"
+        The decay, in 1 / coordinate unit. Every "auto" is learned from the marginal likelihood.
+    delta2 : float or "auto", default="auto"
+        The noise variance over the spatial variance. 0 interpolates.
+    anisotropy : "auto", None or array-like of shape (n_axes, n_axes), default="auto"
+        A matrix A, so that distance is ``|A (s - t)|``. "auto" learns one of determinant 1, and
+        keeps it only if the evidence clearly gains. None is isotropic. On the sphere, A acts on the
+        three Earth-centred axes, and for global data "auto" stretches only the polar one.
+    inference : {{"empirical", "full"}}, default="empirical"
+        "full" integrates over the learned phi and delta2, instead of fixing them at the mode.
+    trend : {{"constant", "linear", None}}, default="constant"
+        The mean besides the covariates. "linear" adds the coordinates, and None has no intercept.
+    {_PRIORS}
+    n_threads : int, default=None
+        None uses all cores, or inside a joblib or Dask worker that worker's share.
+    {_RUNNING}"""
+
+_MEAN_ATTRIBUTES = """coef_ : ndarray of shape (n_covariates,)
+        The posterior mean of the covariates' coefficients, in the order of X.
+    intercept_ : float
+        The posterior mean of the intercept; 0 if there is none.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if X had any."""
+
+_SPATIAL_ATTRIBUTES = f"""{_MEAN_ATTRIBUTES}
+    trend_coef_ : ndarray
+        The coordinates' coefficients; empty unless ``trend="linear"``.
+    sigma2_, tau2_ : float
+        The posterior means of the spatial variance and of the noise variance.
+    phi_, delta2_, nu_, time_scale_ : float or None
+        The values in use, or their means in a mixture. None where they do not apply.
+    anisotropy_ : ndarray of shape (n_axes, n_axes)
+        The map of the coordinates; the identity if isotropic.
+    effective_range_ : float
+        The distance at which the correlation falls to 0.05.
+    jitter_ : float
+        What was added to the diagonal of the correlation matrix: mostly 0, and at most 1e-6.
+    coord_indices_ : ndarray of int
+        The positions of the coordinates in X."""
+
+_EVIDENCE = """log_evidence_ : float
+        The log marginal likelihood. Under a flat beta prior, compare only equal designs."""
+
+_PARTS = {
+    "space": _SPACE,
+    "priors": _PRIORS,
+    "running": _RUNNING,
+    "gp_parameters": _GP_PARAMETERS,
+    "mean_attributes": _MEAN_ATTRIBUTES,
+    "spatial_attributes": _SPATIAL_ATTRIBUTES,
+    "evidence": _EVIDENCE,
+}
+
+
+def with_shared_docs(cls: Class) -> Class:
+    """Replace each ``$name`` in the class's docstring."""
+    if cls.__doc__:
+        indented = "\n    Parameters\n" in cls.__doc__  # Python 3.13 strips the indentation
+        for name, text in _PARTS.items():
+            part = text if indented else text.replace("\n    ", "\n")
+            cls.__doc__ = cls.__doc__.replace(f"${name}", part)
+    return cls

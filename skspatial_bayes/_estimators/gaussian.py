@@ -1,0 +1,261 @@
+"""The methods and attributes of every estimator whose posterior is a conjugate mixture."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import RegressorMixin
+from sklearn.utils.validation import check_is_fitted
+
+from skspatial_bayes._estimators.base import SpatialEstimator
+from skspatial_bayes._inference.distributions import PredictiveDistribution
+from skspatial_bayes._inference.draws import draw_posterior
+from skspatial_bayes._inference.estimates import summarize
+from skspatial_bayes._inference.mixture import KINDS, Mixture
+from skspatial_bayes._inference.samples import FIELDS, PosteriorSamples, check_draw_request
+from skspatial_bayes._inference.summary import Summary
+from skspatial_bayes._inference.training import Training
+from skspatial_bayes._inputs.layout import Layout
+from skspatial_bayes._inputs.table import Table, read_noise_weight, read_vector
+from skspatial_bayes._models.base import Targets
+from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.checks import check_level, check_memory, check_option
+from skspatial_bayes._runtime.threads import chunks, progress
+
+
+class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
+    """Base class. A subclass turns ``Training`` rows into a ``Mixture``, and gets all the rest."""
+
+    __metadata_request__fit: ClassVar = {"noise_weight": True}
+    __metadata_request__predict: ClassVar = {"return_std": True}
+
+    _mixture: Mixture
+
+    def _check_parameters(self) -> None:
+        """Refuse bad parameters, before any work is done."""
+
+    @abstractmethod
+    def _infer_layout(self, table: Table) -> Layout:
+        """Give each column its role."""
+
+    @abstractmethod
+    def _fit_mixture(self, training: Training) -> Mixture:
+        """Return the posterior, and set the attributes that only this class has."""
+
+    def fit(self, X: ArrayLike, y: ArrayLike, noise_weight: ArrayLike | None = None) -> Self:
+        """Fit the posterior. If that fails, the estimator stays as it was.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_rows, n_features)
+            The coordinates and the covariates.
+        y : array-like of shape (n_rows,)
+            The response.
+        noise_weight : array-like of shape (n_rows,), default=None
+            Row i has the noise variance ``tau2 / noise_weight[i]``. New rows have weight 1.
+
+        Returns
+        -------
+        self
+        """
+        with self._fitting():
+            self._check_parameters()
+            self._fit_training(self._read_rows(X, y, noise_weight))
+            self._mixture.release()
+        return self
+
+    def _read_rows(self, X: Any, y: Any, noise_weight: Any, first: bool = True) -> Training:
+        table = self._read_training(X, y, reset=first)
+        y, weights = read_vector(y, len(table)), read_noise_weight(noise_weight, len(table))
+        if not first:
+            self._layout.check(table)
+        layout = self._infer_layout(table) if first else self._layout.covering(table)
+        return Training.from_table(layout, table, y, weights)
+
+    def _fit_training(self, training: Training) -> Self:
+        self._publish(self._fit_mixture(training), training.layout)
+        return self
+
+    def _publish(self, mixture: Mixture, layout: Layout) -> None:
+        """Set the attributes. In a mixture they are posterior means."""
+        self._mixture, self._layout = mixture, layout
+        coefficients = mixture.average(lambda c: c.coefficients(c.posterior.beta))
+        linear = any(component.terms.trend == "linear" for component in mixture.components)
+        self.intercept_ = float(coefficients[0])
+        self.trend_coef_ = coefficients[1 : 1 + linear * layout.n_space]
+        self.coef_ = coefficients[1 + layout.n_space :]
+        self.sigma2_ = float(mixture.average(lambda c: c.posterior.sigma2))
+        self.tau2_ = float(
+            mixture.average(lambda c: c.posterior.sigma2 * c.model.covariance.delta2)
+        )
+        if not layout.n_space:
+            return
+
+        def average(name: str) -> Any:
+            if any(getattr(c.model.covariance, name) is None for c in mixture.components):
+                return None
+            return mixture.average(lambda c: getattr(c.model.covariance, name)).tolist()
+
+        self.phi_, self.delta2_, self.nu_ = average("phi"), average("delta2"), average("nu")
+        self.anisotropy_, self.time_scale_ = np.array(average("anisotropy")), average("time_scale")
+        self.effective_range_ = average("effective_range")
+        self.jitter_ = max(component.model.covariance.jitter for component in mixture.components)
+        self.coord_indices_ = np.array(layout.coord_columns)
+
+    def _predict_chunks(
+        self, table: Table, n_outputs: int, compute: Callable[[Targets, Floats], Any]
+    ) -> Floats:
+        """Fill an array of shape (n_outputs, n_rows) in chunks, so memory stays near its size."""
+        size = int(np.clip(2**22 // len(self._mixture.components), 2**12, 2**17))
+        out, parts = np.empty((n_outputs, len(table))), chunks(len(table), size)
+        with self._resources(), progress("Predicting", len(parts)) as advance:
+            for rows in parts:
+                out[:, rows] = compute(*self._encode(table[rows]))
+                advance()
+        return out
+
+    def _encode(self, table: Table) -> tuple[Targets, Floats]:
+        return Targets(self._layout.points(table)), self._layout.covariates(table)
+
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Floats | tuple[Floats, Floats]:
+        """Predict the response. A row's result does not depend on the other rows.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_rows, n_features)
+            The same columns as at fit.
+        return_std : bool, default=False
+            Whether to return the sd too.
+
+        Returns
+        -------
+        mean : ndarray of shape (n_rows,)
+            The posterior predictive mean.
+        std : ndarray of shape (n_rows,)
+            The sd of a new observation, noise included. Only if ``return_std``.
+        """
+        table = self._read_new(X)
+        if not return_std:
+            return self._predict_chunks(table, 1, self._mixture.mean)[0]
+
+        def moments(targets: Targets, covariates: Floats) -> tuple[Floats, Floats]:
+            distribution = self._mixture.distribution(targets, covariates, "response")
+            return distribution.mean(), distribution.std()
+
+        mean, std = self._predict_chunks(table, 2, moments)
+        return mean, std
+
+    def predict_interval(self, X: ArrayLike, level: float = 0.95) -> Floats:
+        """Predict a central interval for a new observation at each row.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_rows, n_features)
+            The same columns as at fit.
+        level : float, default=0.95
+            The probability inside the interval.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, 2)
+            The lower and upper ends.
+        """
+        check_level(level)
+
+        def ends(targets: Targets, covariates: Floats) -> Floats:
+            return self._mixture.distribution(targets, covariates, "response").interval(level).T
+
+        return self._predict_chunks(self._read_new(X), 2, ends).T
+
+    def predict_distribution(self, X: ArrayLike, kind: str = "response") -> PredictiveDistribution:
+        """Predict each row's whole marginal distribution.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_rows, n_features)
+            The same columns as at fit.
+        kind : {"response", "mean", "latent"}, default="response"
+            A new observation; the same without its noise; or the spatial field w alone.
+
+        Returns
+        -------
+        PredictiveDistribution
+            With ``mean``, ``std``, ``ppf``, ``cdf``, ``logpdf``, ``interval`` and ``crps``.
+        """
+        check_option("kind", kind, KINDS)
+        table, mixture = self._read_new(X), self._mixture
+        size = len(mixture.components)
+        what = f"A mixture of {size:,} components at {len(table):,} rows"
+        check_memory(24.0 * size * len(table), what, "Use predict or predict_interval instead.")
+
+        def parameters(targets: Targets, covariates: Floats) -> Floats:
+            distribution = mixture.distribution(targets, covariates, kind)
+            return np.vstack([distribution.loc, distribution.scale])
+
+        loc, scale = np.split(self._predict_chunks(table, 2 * size, parameters), 2)
+        return PredictiveDistribution(loc, scale, mixture.degrees_of_freedom, mixture.weights)
+
+    def sample_posterior(
+        self,
+        X: ArrayLike | None = None,
+        n_samples: int = 300,
+        include: Iterable[str] = FIELDS,
+        random_state: Any = None,
+    ) -> PosteriorSamples:
+        """Draw the parameters and, given X, fields that are joint across its rows.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_rows, n_features), default=None
+            Where to draw the fields. None draws the parameters alone.
+        n_samples : int, default=300
+            The number of independent draws.
+        include : tuple of {"w", "mean", "y"}, default=("w", "mean", "y")
+            The spatial field, the mean of the response, and new observations.
+        random_state : int, RandomState or Generator, default=None
+            None takes the estimator's. A seed gives the same draws on any number of threads.
+
+        Returns
+        -------
+        PosteriorSamples
+            Draws are on the first axis, and rows on the second.
+        """
+        check_is_fitted(self)
+        table = None if X is None else self._read_new(X)
+        fields = check_draw_request(n_samples, include, 0 if table is None else len(table))
+        targets, covariates = (None, None) if table is None else self._encode(table)
+        with self._resources():
+            seed = self._seed(random_state)
+            samples = draw_posterior(self._mixture, n_samples, seed, targets, covariates, fields)
+            self._mixture.release()
+        samples.coef_names = self._layout.covariate_names
+        return samples
+
+    def summary(self) -> Summary:
+        """Tabulate the parameters' posterior means, sds and 95% intervals.
+
+        Returns
+        -------
+        Summary
+            Print it, or call its ``to_frame``.
+        """
+        check_is_fitted(self)
+        notes = []
+        if hasattr(self, "log_evidence_"):
+            notes.append(f"log evidence: {self.log_evidence_:.2f}")
+        if self._layout.n_space and np.ptp(stretches := np.linalg.svd(self.anisotropy_)[1]) > 0:
+            notes.append(
+                f"anisotropy: ranges differ {stretches[0] / stretches[-1]:.3g}-fold by direction"
+            )
+        if getattr(self, "jitter_", 0):
+            notes.append(f"jitter: {self.jitter_:g}")
+        return Summary(type(self).__name__, summarize(self._mixture, self._layout), notes)
+
+    def _leave_one_out(self) -> PredictiveDistribution:
+        return self._mixture.leave_one_out()
+
+    def _structure_seed(self) -> int:
+        """Seed knots, orderings and subsets. With no ``random_state`` a fit still repeats."""
+        return 0 if getattr(self, "random_state", None) is None else self._seed()

@@ -1,0 +1,88 @@
+"""The low-rank estimator's knots: from the user's parameters to points, and warnings about them."""
+
+from typing import Any
+
+import numpy as np
+
+from skspatial_bayes._geometry.knots import place_knots
+from skspatial_bayes._geometry.search import NeighborSearch
+from skspatial_bayes._geometry.sites import distinct_sites
+from skspatial_bayes._inference.training import Training
+from skspatial_bayes._inputs.layout import Layout, on_sphere, to_lon_lat
+from skspatial_bayes._inputs.table import read_table
+from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.observations import neutral_metric
+from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.checks import check_memory, warn
+
+
+def user_knots(knots: Floats, layout: Layout) -> Floats:
+    """Return knots in the coordinates of X."""
+    if layout.metric == "sphere":
+        return np.column_stack([to_lon_lat(knots[:, :3]), knots[:, 3:]])
+    return knots.copy()
+
+
+def _as_points(knots: Floats, layout: Layout) -> Floats:
+    if layout.metric == "sphere":
+        return np.column_stack([on_sphere(knots[:, :2]), knots[:, 2:]])
+    return knots
+
+
+def choose_knots(knots: Any, n_knots: int, training: Training, seed: int) -> Floats:
+    """Return distinct knots as points, placed by a method or read from an array."""
+    points, layout = training.points, training.layout
+    if isinstance(knots, str):
+        scales = neutral_metric(points, layout.n_space).diagonal()
+        method = "cells" if knots == "grid" and layout.metric == "sphere" else knots
+        placed = place_knots(points * scales, n_knots, method, seed) / scales
+        chosen = _as_points(user_knots(placed, layout), layout)  # lifts them onto the sphere
+    else:
+        chosen = _read_knots(knots, layout)
+        n_knots = len(chosen)
+    what = f"A model with {len(chosen):,} knots"
+    check_memory(64.0 * len(chosen) ** 2, what, "Use fewer, or ConjugateNNGPRegressor.")
+    # A few rows mostly show enough sites, and save counting them all.
+    for some in (points[: 4 * n_knots], points):
+        if (n_sites := len(distinct_sites(some, layout.n_space)[0])) >= n_knots:
+            return chosen
+    warn(
+        f"The {n_knots} knots outnumber the {n_sites} distinct sites, and {len(chosen)} are used. "
+        "Lower n_knots, or use ConjugateGPRegressor, which is exact."
+    )
+    return chosen
+
+
+def _read_knots(knots: Any, layout: Layout) -> Floats:
+    n_columns = (2 if layout.metric == "sphere" else layout.n_space) + (
+        layout.time_column is not None
+    )
+    expected = f"knots must be a method's name or an array with {n_columns} columns"
+    try:
+        table = read_table(knots)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{expected}, but reading it failed: {error}") from None
+    array = table.stack(list(range(len(table.columns))))
+    if array.shape[1] != n_columns:
+        raise ValueError(f"{expected}; got shape {array.shape}.")
+    points = _as_points(array, layout)
+    distinct = np.sort(distinct_sites(points, layout.n_space)[0])
+    if len(distinct) < len(points):
+        warn(
+            f"{len(points) - len(distinct)} of the knots coincide with others, and are dropped. "
+            "Pass distinct knots."
+        )
+    return points[distinct]
+
+
+def warn_if_sparse(knots: Floats, points: Floats, covariance: Covariance) -> None:
+    """Warn if a typical site is too far from its nearest knot to be correlated much with it."""
+    sample = points[:: max(1, len(points) // 2000)]
+    search = NeighborSearch((knots - knots[0]) @ covariance.metric.T)
+    gap = np.median(search.query((sample - knots[0]) @ covariance.metric.T)[0])
+    if gap > covariance.effective_range / 5:
+        warn(
+            f"The knots lie too far apart for the fitted range: a typical site is {gap:.3g} from "
+            f"one, and correlation ends near {covariance.effective_range:.3g}. Raise n_knots, "
+            "or use ConjugateNNGPRegressor."
+        )

@@ -1,0 +1,171 @@
+"""What stacking and meta-kriging share: an inner estimator, fitted to subsets."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import clone
+
+from skspatial_bayes._estimators.gaussian import GaussianEstimator
+from skspatial_bayes._estimators.gp import METRIC_PARAMETERS, GPEstimator
+from skspatial_bayes._geometry.partitions import PARTITION_METHODS, partition
+from skspatial_bayes._inference.training import Training
+from skspatial_bayes._inputs.columns import find_coordinates
+from skspatial_bayes._inputs.layout import Layout
+from skspatial_bayes._inputs.table import Table
+from skspatial_bayes._runtime.arrays import Ints
+from skspatial_bayes._runtime.checks import check_n_jobs, check_option
+from skspatial_bayes._runtime.threads import resources
+
+_PREFIX = "estimator__"
+
+
+@contextmanager
+def blaming(part: str) -> Iterator[None]:
+    """Name the subset or candidate in any error, and keep the error's kind."""
+    try:
+        yield
+    except Exception as error:
+        kind = next((k for k in (ValueError, TypeError, MemoryError) if isinstance(error, k)), None)
+        raise (kind or RuntimeError)(f"Fitting {part} failed: {error}") from error
+
+
+def fit_part(estimator: GaussianEstimator, training: Training) -> GaussianEstimator:
+    """Fit an inner estimator to rows that are already validated."""
+    with estimator._resources():
+        estimator._check_parameters()
+        return estimator._fit_training(training)
+
+
+class MetaEstimator(GaussianEstimator):
+    """Base class."""
+
+    estimator: Any
+    partition: Any
+    coords: Any
+    metric: str
+    n_jobs: int | None
+    random_state: Any
+    verbose: int
+    estimators_: list[Any]
+
+    @abstractmethod
+    def _default_estimator(self) -> GaussianEstimator:
+        """Return what ``estimator=None`` stands for."""
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Get the parameters, with the default estimator's while ``estimator`` is None.
+
+        Parameters
+        ----------
+        deep : bool, default=True
+            Whether to include the inner estimator's.
+
+        Returns
+        -------
+        dict
+        """
+        params = super().get_params(deep)
+        if deep and self.estimator is None:
+            params |= {_PREFIX + k: v for k, v in self._default_estimator().get_params().items()}
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. Changing an inner one replaces ``estimator=None`` by the default.
+
+        Parameters
+        ----------
+        **params
+            By name, such as ``n_subsets`` or ``estimator__phi``.
+
+        Returns
+        -------
+        self
+        """
+        if params.get("estimator", self.estimator) is None:
+            inner = {
+                k.removeprefix(_PREFIX): params.pop(k)
+                for k in list(params)
+                if k.startswith(_PREFIX)
+            }
+            default = self._default_estimator()
+            defaults = default.get_params()
+            if any(k not in defaults or value is not defaults[k] for k, value in inner.items()):
+                params["estimator"] = default.set_params(**inner)
+        return super().set_params(**params)
+
+    def _resources(self) -> AbstractContextManager[None]:
+        return resources(getattr(self.estimator, "n_threads", None), self.verbose)
+
+    def _check_parameters(self) -> None:
+        inner = self.estimator
+        if isinstance(inner, MetaEstimator) or not isinstance(inner, GaussianEstimator | None):
+            raise TypeError(
+                "estimator must have a conjugate predictive density: ConjugateNNGPRegressor, "
+                "ConjugateGPRegressor, LowRankGPRegressor or ConjugateLinearRegressor; got "
+                f"{type(inner).__name__}. Put any Pipeline around this estimator, not inside it."
+            )
+        check_option("metric", self.metric, ("euclidean", "sphere"))
+        check_n_jobs(self.n_jobs)
+        if isinstance(self.partition, str) or not np.iterable(self.partition):
+            check_option("partition", self.partition, PARTITION_METHODS)
+        self._template()._check_parameters()
+
+    def _template(self) -> GaussianEstimator:
+        """Return a fresh inner estimator that has our coords, metric and seed."""
+        template = self._default_estimator() if self.estimator is None else clone(self.estimator)
+        if isinstance(template, GPEstimator):
+            if template.coords is None:
+                template.coords = self.coords
+            if template.metric == "euclidean":
+                template.metric = self.metric
+            if template.random_state is None:
+                template.random_state = self.random_state
+            if not isinstance(template.random_state, int | None):  # jobs may not share a generator
+                template.random_state = template._seed()
+        return template
+
+    def _infer_layout(self, table: Table) -> Layout:
+        template = self._template()
+        layout = template._infer_layout(table)
+        if not isinstance(template, GPEstimator):
+            if self.coords is not None or self.metric != "euclidean":
+                raise ValueError("coords or metric is set, but the estimator is not spatial.")
+        elif (
+            self.coords is not None
+            and find_coordinates(table, self.coords, []) != layout.coord_columns
+        ):
+            raise ValueError(
+                f"coords={self.coords!r} conflicts with the estimator's, {template.coords!r}. "
+                "Set only one of them."
+            )
+        return layout
+
+    def _with_shared_metric(self, training: Training) -> GaussianEstimator:
+        """Return the template with its anisotropy and time scale learned once, from all rows."""
+        template = self._template()
+        if isinstance(template, GPEstimator):
+            template.set_params(**template._learn_values(training, METRIC_PARAMETERS))
+        return template
+
+    def _label_subsets(self, training: Training, n_subsets: int) -> Ints:
+        if not isinstance(self.partition, str):
+            if np.shape(self.partition) != (len(training),):
+                raise ValueError(f"partition must have a label for each of {len(training)} rows.")
+            return np.unique(self.partition, return_inverse=True)[1]
+        locations = training.points[:, : training.layout.n_space]
+        if not locations.size and self.partition != "random":
+            raise ValueError(f"partition={self.partition!r} needs a spatial estimator.")
+        return partition(locations, n_subsets, self.partition, self._structure_seed())
+
+    def _adopt(self, estimators: list[Any]) -> None:
+        """Publish fitted parts, each of which can then take the same X as we do."""
+        self.estimators_ = estimators
+        for estimator in estimators:
+            for name in ("n_features_in_", "feature_names_in_"):
+                if hasattr(self, name):
+                    setattr(estimator, name, getattr(self, name))
+            if isinstance(estimator, MetaEstimator):
+                estimator._adopt(estimator.estimators_)

@@ -1,0 +1,127 @@
+"""The nearest-neighbour Gaussian process."""
+
+from functools import partial
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from skspatial_bayes._estimators.docstrings import with_shared_docs
+from skspatial_bayes._estimators.gp import GPEstimator
+from skspatial_bayes._geometry.graph import ORDERINGS
+from skspatial_bayes._inference.evidence import Recipe
+from skspatial_bayes._inference.training import Training
+from skspatial_bayes._models.base import CovarianceModel
+from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.nngp_latent import LatentNNGP
+from skspatial_bayes._models.nngp_response import Neighborhoods, ResponseNNGP
+from skspatial_bayes._models.observations import Observations
+from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.checks import check_count, check_option
+from skspatial_bayes._runtime.persistence import public
+
+_PILOT_SITES = 12_000
+
+
+@public
+@with_shared_docs
+class ConjugateNNGPRegressor(GPEstimator):
+    """Bayesian spatial regression with a nearest-neighbour Gaussian process (NNGP).
+
+    The model is y = X beta + w(s) + noise. Each site conditions on a few earlier ones, so time and
+    memory grow about linearly with the rows, and the posterior needs no MCMC. Start here.
+
+    Parameters
+    ----------
+    n_neighbors : int, default=15
+        The earlier sites that each site conditions on. With all of them, the model is the exact GP.
+    n_neighbors_predict : int or "auto", default="auto"
+        The training sites that each prediction uses. "auto" is 30, or ``n_neighbors`` if larger.
+    ordering : {"maxmin", "coordinate", "sum", "random"}, default="maxmin"
+        The order of the sites: coarse to fine, by the first coordinate, by the sum of the
+        coordinates, or at random.
+    model : {"response", "latent"}, default="response"
+        Whether the NNGP approximates y or w. "latent" costs more, and recovers w better when the
+        noise is large. It takes tuning, the evidence and the kriging variance of y from "response".
+    $gp_parameters
+
+    Attributes
+    ----------
+    $spatial_attributes
+    $evidence
+
+    Examples
+    --------
+    >>> from skspatial_bayes import ConjugateNNGPRegressor
+    >>> from skspatial_bayes.datasets import make_spatial_regression
+    >>> X, y = make_spatial_regression(1000, random_state=0)
+    >>> model = ConjugateNNGPRegressor().fit(X[:900], y[:900])
+    >>> mean, sd = model.predict(X[900:], return_std=True)
+    >>> model.sample_posterior(X[900:], n_samples=50, random_state=0).w.shape
+    (50, 100)
+    """
+
+    def __init__(
+        self,
+        *,
+        n_neighbors: int = 15,
+        n_neighbors_predict: int | str = "auto",
+        ordering: str = "maxmin",
+        model: str = "response",
+        coords: Any = None,
+        metric: str = "euclidean",
+        time: str | int | None = None,
+        time_scale: float | str | None = "auto",
+        covariance: str = "exponential",
+        nu: float | str | None = None,
+        phi: float | str = "auto",
+        delta2: float | str = "auto",
+        anisotropy: ArrayLike | str | None = "auto",
+        inference: str = "empirical",
+        trend: str | None = "constant",
+        beta_prior: tuple[ArrayLike, ArrayLike] | None = None,
+        sigma2_prior: tuple[float, float] | None = None,
+        n_threads: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.n_neighbors = n_neighbors
+        self.n_neighbors_predict = n_neighbors_predict
+        self.ordering = ordering
+        self.model = model
+        self.coords = coords
+        self.metric = metric
+        self.time = time
+        self.time_scale = time_scale
+        self.covariance = covariance
+        self.nu = nu
+        self.phi = phi
+        self.delta2 = delta2
+        self.anisotropy = anisotropy
+        self.inference = inference
+        self.trend = trend
+        self.beta_prior = beta_prior
+        self.sigma2_prior = sigma2_prior
+        self.n_threads = n_threads
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_count("n_neighbors", self.n_neighbors)
+        check_count("n_neighbors_predict", self.n_neighbors_predict, also=("auto",))
+        check_option("ordering", self.ordering, ORDERINGS)
+        check_option("model", self.model, ("response", "latent"))
+
+    def _recipe(self, training: Training) -> Recipe:
+        build = partial(self._build, self._structure_seed())
+        return Recipe(build, _PILOT_SITES, follows_metric=True)
+
+    def _build(
+        self, seed: int, rows: Observations, metric: Floats, covariance: Covariance
+    ) -> CovarianceModel:
+        n_fit, n_predict = int(self.n_neighbors), self.n_neighbors_predict
+        n_predict = max(30, n_fit) if n_predict == "auto" else int(n_predict)
+        neighborhoods = Neighborhoods(rows.sites, metric, n_fit, n_predict, self.ordering, seed)
+        # Without noise, w is y - X beta, and the two models are one.
+        latent = self.model == "latent" and covariance.delta2 > 0
+        return (LatentNNGP if latent else ResponseNNGP)(covariance, neighborhoods)

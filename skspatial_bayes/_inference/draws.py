@@ -1,0 +1,92 @@
+"""Joint draws from a mixture of conjugate posteriors."""
+
+import numpy as np
+
+from skspatial_bayes._inference.mixture import Component, Mixture, map_components
+from skspatial_bayes._inference.samples import PosteriorSamples
+from skspatial_bayes._kernels.lanes import LANES
+from skspatial_bayes._models.base import Targets
+from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.threads import chunks, map_tasks
+
+_BLOCK_VALUES = 2**21  # rows times draws in one task, if a task of LANES draws is no larger
+_VALUES_IN_FLIGHT = 2**26
+
+
+def draw_posterior(
+    mixture: Mixture,
+    n_samples: int,
+    seed: int,
+    targets: Targets | None = None,
+    covariates: Floats | None = None,
+    include: tuple[str, ...] = (),
+) -> PosteriorSamples:
+    """Draw the parameters, and the fields in ``include`` at the targets.
+
+    Each block of draws has a random stream of its own, so threads do not change the result.
+    """
+    terms = [component.terms for component in mixture.components]
+    chosen = np.random.default_rng(seed).choice(len(terms), n_samples, p=mixture.weights)
+    coefficients, sigma2 = np.empty((n_samples, len(terms[0].padding()))), np.empty(n_samples)
+    n_rows = 0 if targets is None else len(targets.points)
+    fields = {name: np.empty((n_samples, n_rows)) for name in include}
+
+    def draw_component(k: int) -> None:
+        component, draws = mixture.components[k], np.flatnonzero(chosen == k)
+        stream = np.random.SeedSequence([seed, k + 1])
+        sigma2[draws], beta = component.posterior.draw(np.random.default_rng(stream), len(draws))
+        coefficients[draws] = component.coefficients(beta)
+        if fields and targets is not None and covariates is not None:
+            _draw_fields(component, targets, covariates, sigma2[draws], beta, stream, draws, fields)
+
+    map_components(draw_component, np.unique(chosen).tolist())
+    covariances = [component.model.covariance for component in mixture.components]
+    phi, delta2 = np.array([(c.phi, c.delta2) for c in covariances])[chosen].T
+    n_space = terms[0].n_space
+    linear = any(term.trend == "linear" for term in terms)
+    return PosteriorSamples(
+        intercept=coefficients[:, 0],
+        trend_coef=coefficients[:, 1 : 1 + n_space] if linear else None,
+        coef=coefficients[:, 1 + n_space :],
+        sigma2=sigma2,
+        tau2=sigma2 * delta2,
+        phi=phi if n_space else None,
+        delta2=delta2 if n_space else None,
+        w=fields.get("w"),
+        mean=fields.get("mean"),
+        y=fields.get("y"),
+    )
+
+
+def _draw_fields(
+    component: Component,
+    targets: Targets,
+    covariates: Floats,
+    sigma2: Floats,
+    beta: Floats,
+    stream: np.random.SeedSequence,
+    draws: Ints,
+    fields: dict[str, Floats],
+) -> None:
+    """Fill the rows ``draws`` of each field, given one sigma2 and one beta for each."""
+    model, n_rows = component.model, len(targets.points)
+    kriged, draw_errors = model.kriged_values(targets), model.error_sampler(targets)
+    design = component.terms.design(targets.points, covariates)
+    block_size = LANES * int(np.clip(_BLOCK_VALUES // (LANES * n_rows), 1, 8))
+    blocks = chunks(len(draws), block_size)
+
+    def fill(task: tuple[slice, np.random.SeedSequence]) -> None:
+        block, rng = task[0], np.random.Generator(np.random.SFC64(task[1]))
+        errors = draw_errors(rng, block.stop - block.start).T
+        for draw, sd, b, error in zip(draws[block], np.sqrt(sigma2[block]), beta[block], errors):
+            values = {"w": kriged @ np.append(-b, 1.0) + sd * error}
+            if fields.keys() != {"w"}:
+                values["mean"] = component.terms.offset + design @ b + values["w"]
+            if "y" in fields:
+                noise = sd * np.sqrt(model.covariance.delta2) * rng.standard_normal(n_rows)
+                values["y"] = values["mean"] + noise
+            for name, field in fields.items():
+                field[draw] = values[name]
+
+    max_threads = max(2, _VALUES_IN_FLIGHT // (block_size * n_rows))
+    map_tasks(fill, list(zip(blocks, stream.spawn(len(blocks)))), "Drawing", max_threads)

@@ -1,0 +1,74 @@
+"""The evidence as a function of the covariance, for any model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from skspatial_bayes._inference.conjugate import Posterior, fit_with_jitter
+from skspatial_bayes._inference.priors import Prior
+from skspatial_bayes._models.base import CovarianceModel, SingularError
+from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.observations import Moments, Observations
+from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.threads import map_tasks
+
+_MIN_THREADED_ROWS = 400
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to make an estimator's model, and how to tune it cheaply.
+
+    ``build(rows, metric, covariance)`` may do work that depends on ``metric`` alone, such as a
+    neighbour search; ``follows_metric`` says whether it does. Tuning starts on a sample of
+    ``pilot_sites`` sites, which is ``clustered`` for a model that can resolve short distances.
+    """
+
+    build: Callable[[Observations, Floats, Covariance], CovarianceModel]
+    pilot_sites: int
+    clustered: bool = True
+    follows_metric: bool = False
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """One set of rows under one recipe and prior."""
+
+    rows: Observations
+    recipe: Recipe
+    make_prior: Callable[[Moments], Prior]
+
+    @cached_property
+    def prior(self) -> Prior:
+        return self.make_prior(self.rows.moments)
+
+    def pilot(self) -> "Evidence":
+        rows = self.rows.sample(self.recipe.pilot_sites, self.recipe.clustered)
+        return self if rows is self.rows else Evidence(rows, self.recipe, self.make_prior)
+
+    def fit(self, covariance: Covariance) -> tuple[CovarianceModel, Posterior]:
+        build = partial(self.recipe.build, self.rows, covariance.metric)
+        return fit_with_jitter(build, covariance, self.prior)
+
+    def score(self, covariances: list[Covariance], metric: Floats) -> Floats:
+        """Return the log evidence of each covariance, with neighbours found under ``metric``."""
+
+        def build(covariance: Covariance) -> CovarianceModel:
+            return self.recipe.build(self.rows, metric, covariance).scorer()
+
+        def score_one(covariance: Covariance) -> float:
+            try:
+                return fit_with_jitter(build, covariance, self.prior)[1].log_evidence
+            except SingularError:
+                return -np.inf
+
+        # Small problems share the threads between them; a large one uses all by itself.
+        small = _MIN_THREADED_ROWS <= len(self.rows) <= 2 * self.recipe.pilot_sites
+        return np.array(map_tasks(score_one, covariances, max_threads=None if small else 1))
+
+    def without_field(self) -> float:
+        """Return the log evidence of independent rows."""
+        scale = self.prior.scale_at(field_variance=0.0, delta2=1.0)
+        return Posterior.update(self.prior, scale, self.rows.independent_statistics()).log_evidence

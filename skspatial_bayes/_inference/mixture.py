@@ -1,0 +1,136 @@
+"""A weighted mixture of conjugate posteriors: the fitted state of every Gaussian estimator.
+
+A plain fit has one component. Quadrature, stacking and meta-kriging differ only in the weights.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy.special import softmax
+
+from skspatial_bayes._inference.conjugate import Posterior
+from skspatial_bayes._inference.distributions import PredictiveDistribution
+from skspatial_bayes._inference.mean_terms import MeanTerms
+from skspatial_bayes._inference.priors import Prior
+from skspatial_bayes._models.base import CovarianceModel, Targets
+from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.persistence import saved
+from skspatial_bayes._runtime.threads import map_tasks
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+KINDS = ("response", "mean", "latent")
+_MANY_COMPONENTS = 12
+
+
+def map_components(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """Give many components a thread each, and let each of a few use all the threads."""
+    # The first runs alone, so that the searches that they share are made once.
+    first = function(items[0])
+    many = len(items) >= _MANY_COMPONENTS
+    return [first, *map_tasks(function, items[1:], max_threads=None if many else 1)]
+
+
+@saved("component")
+@dataclass(frozen=True)
+class Component:
+    """One covariance model with its posterior."""
+
+    terms: MeanTerms
+    prior: Prior
+    model: CovarianceModel
+    posterior: Posterior
+
+    def coefficients(self, beta: Floats) -> Floats:
+        """Map centred betas, in rows, to the intercept, the trend and the covariates' effects."""
+        matrix, shift = self.terms.uncentring()
+        return (beta @ matrix.T + shift) @ self.terms.padding().T
+
+    def fixed_effects(self, design: Floats) -> Floats:
+        return self.terms.offset + design @ self.posterior.beta
+
+    def mean(self, targets: Targets, covariates: Floats) -> Floats:
+        field = self.posterior.residuals(self.model.kriged_values(targets))
+        return self.fixed_effects(self.terms.design(targets.points, covariates)) + field
+
+    def marginals(
+        self, targets: Targets, covariates: Floats, kind: str, noise: Floats | float
+    ) -> tuple[Floats, Floats]:
+        """Return the location and the scale of each target's Student-t."""
+        noisy = kind == "response"
+        kriged, variances = (self.model.krige if noisy else self.model.krige_field)(targets)
+        location, loading = self.posterior.residuals(kriged), -kriged[:, :-1]
+        if kind != "latent":
+            design = self.terms.design(targets.points, covariates)
+            location, loading = self.fixed_effects(design) + location, design + loading
+        variances += self.posterior.leverage(loading) + noisy * noise * self.model.covariance.delta2
+        return location, self.posterior.student_scale(variances)
+
+    def scored_posterior(self) -> Posterior:
+        """Return the posterior that the evidence and leave-one-out go by."""
+        scorer = self.model.scorer()
+        return self.posterior if scorer is self.model else Posterior.of(scorer, self.prior)
+
+    def leave_one_out(self) -> tuple[Floats, Floats, float, Floats]:
+        """Return each training row's location, scale and df given the other rows, and its y."""
+        terms = self.model.scorer().precision()
+        location, scale, df = self.scored_posterior().leave_one_out(terms)
+        return self.terms.offset + location, scale, df, self.terms.offset + terms.values[:, -1]
+
+
+@saved("mixture")
+@dataclass(frozen=True)
+class Mixture:
+    components: list[Component]
+    weights: Floats
+
+    @staticmethod
+    def of(mixtures: Iterable["Mixture"], weights: Floats) -> "Mixture":
+        """Flatten a mixture of mixtures, leaving out those of zero weight."""
+        kept = [(mixture, weight) for mixture, weight in zip(mixtures, weights) if weight > 0]
+        components = [component for mixture, _ in kept for component in mixture.components]
+        return Mixture(components, np.concatenate([weight * m.weights for m, weight in kept]))
+
+    def average(self, quantity: Callable[[Component], Any]) -> Any:
+        """Return the weighted mean of a quantity; exactly its value where all components agree."""
+        values = np.array([quantity(component) for component in self.components])
+        return values[0] if (values == values[0]).all() else np.tensordot(self.weights, values, 1)
+
+    def release(self) -> None:
+        for component in self.components:
+            component.model.release()
+
+    def drop_factors(self) -> None:
+        for component in self.components:
+            component.model.drop_factor()
+
+    def mean(self, targets: Targets, covariates: Floats) -> Floats:
+        means = map_components(lambda one: one.mean(targets, covariates), self.components)
+        return np.einsum("k,kn->n", self.weights, means)
+
+    def distribution(
+        self, targets: Targets, covariates: Floats, kind: str, noise: Floats | float = 1.0
+    ) -> PredictiveDistribution:
+        """Predict rows whose noise variance is ``noise`` times tau2."""
+        parts = map_components(
+            lambda one: one.marginals(targets, covariates, kind, noise), self.components
+        )
+        return PredictiveDistribution(*zip(*parts), self.degrees_of_freedom, self.weights)
+
+    @property
+    def degrees_of_freedom(self) -> Floats:
+        return np.array([2 * component.posterior.shape for component in self.components])
+
+    def leave_one_out(self) -> PredictiveDistribution:
+        """Predict each training row from the others. The weights must be a posterior."""
+        locations, scales, dfs, ys = zip(*map_components(Component.leave_one_out, self.components))
+        if len(self.components) == 1:
+            return PredictiveDistribution(locations, scales, dfs)
+        # Without row i, a component's weight loses the factor p(y_i | other rows).
+        parts = zip(locations, scales, dfs)
+        log_densities = np.array([PredictiveDistribution(*part).logpdf(ys[0]) for part in parts])
+        weights = softmax(np.log(self.weights)[:, np.newaxis] - log_densities, axis=0)
+        return PredictiveDistribution(locations, scales, dfs, weights)

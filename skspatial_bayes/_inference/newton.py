@@ -1,0 +1,94 @@
+"""Bounded Newton ascent on finite differences.
+
+Each value of the evidence is a pass over the data, and it has a long, narrow ridge. In a few
+dimensions Newton's method needs fewer passes than a quasi-Newton one, and can make them at once.
+"""
+
+from collections.abc import Callable
+from itertools import combinations
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from skspatial_bayes._runtime.arrays import Floats
+
+Objective: TypeAlias = Callable[[list[Floats]], Floats]
+"""Evaluates a function at several points."""
+
+MAX_ITERATIONS = 60
+_SPACING = 0.01
+_MAX_STEP = 2.0
+_SMALL_STEP = 0.05
+
+
+class Optimum(NamedTuple):
+    point: Floats
+    value: float
+    converged: bool
+
+
+def derivatives(objective: Objective, point: Floats, value: float) -> tuple[Floats, Floats]:
+    """Return the gradient and the Hessian by central differences."""
+    axes = _SPACING * np.eye(len(point))
+    pairs = list(combinations(range(len(point)), 2))
+    moves = [*axes, *(axes[i] + axes[j] for i, j in pairs)]
+    up, down = objective([point + sign * move for sign in (1, -1) for move in moves]).reshape(2, -1)
+    bends = (up + down - 2 * value) / _SPACING**2
+    hessian = np.diag(bends[: len(point)])
+    for (i, j), bend in zip(pairs, bends[len(point) :]):
+        hessian[i, j] = hessian[j, i] = (bend - bends[i] - bends[j]) / 2
+    return (up - down)[: len(point)] / (2 * _SPACING), hessian
+
+
+def _newton_step(gradient: Floats, hessian: Floats, point: Floats, bounds: Floats) -> Floats:
+    """Return an uphill step that does not push against a bound."""
+
+    def blocked(direction: Floats) -> np.ndarray:
+        return np.where(direction < 0, point <= bounds[0], point >= bounds[1])
+
+    free = ~blocked(gradient)
+    while True:
+        curvatures, axes = np.linalg.eigh(-hessian[np.ix_(free, free)])
+        slopes = axes.T @ gradient[free]
+        step = np.zeros(len(point))
+        step[free] = axes @ (slopes / np.maximum(curvatures, np.abs(slopes) / _MAX_STEP + 1e-300))
+        if not (free & blocked(step)).any():
+            return step
+        free &= ~blocked(step)
+
+
+def maximize(objective: Objective, start: Floats, bounds: Floats, tolerance: float) -> Optimum:
+    """Climb until a step gains less than ``tolerance``. ``bounds`` has a lower and an upper row."""
+
+    def visit(candidate: Floats) -> tuple[Floats, float]:
+        candidate = np.clip(candidate, *bounds)
+        return candidate, float(objective([candidate])[0])
+
+    point, value = visit(start)
+    for _ in range(MAX_ITERATIONS):
+        gradient, hessian = derivatives(objective, point, value)
+        if not np.isfinite(hessian).all():
+            break
+        step = _newton_step(gradient, hessian, point, bounds)
+        expected = gradient @ step + step @ hessian @ step / 2
+        trial, trial_value = visit(point + step)
+        while not trial_value > value:
+            step /= 4
+            if gradient @ step < tolerance:
+                return Optimum(point, value, True)
+            trial, trial_value = visit(point + step)
+
+        # A variance that runs to zero flattens out, and Newton would creep after it.
+        as_expected = abs(trial_value - value - expected) < 0.1 * expected
+        while (
+            trial_value - value > 1.1 * expected > tolerance and np.abs(step).max() < 2 * _MAX_STEP
+        ):
+            further, further_value = visit(point + 2 * step)
+            if not further_value > trial_value:
+                break
+            step, trial, trial_value = 2 * step, further, further_value
+
+        gain, point, value = trial_value - value, trial, trial_value
+        if gain < tolerance or (as_expected and np.abs(step).max() < _SMALL_STEP):
+            return Optimum(point, value, True)
+    return Optimum(point, value, False)
