@@ -18,7 +18,7 @@ from skspatial_bayes._mosaic.fitting import fit_mosaic
 from skspatial_bayes._mosaic.likelihoods import Likelihood
 from skspatial_bayes._mosaic.problem import Rows
 from skspatial_bayes._mosaic.sampling import PosteriorSampler
-from skspatial_bayes._mosaic.scaling import Scaling, identified_columns
+from skspatial_bayes._mosaic.scaling import Scaling
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_level
 from skspatial_bayes._runtime.threads import map_chunks
@@ -57,7 +57,7 @@ _PARAMETERS = """coords : list of str or int, optional
         Inverse-gamma prior of the variance of each partition's basis coefficients. By default
         log-normal, and learned for the exponential basis.
     inference : {"laplace", "mcmc"}, default="laplace"
-        A normal approximation at the most probable sigma2, or Hamiltonian Monte Carlo.
+        A normal approximation at the posterior mean of sigma2, or Hamiltonian Monte Carlo.
     n_draws : int, default=500
         Draws that MCMC keeps from each chain.
     n_warmup : int, default=200
@@ -161,7 +161,7 @@ class MosaicGLMM(SpatialEstimator):
         first_rows, site_of_row = distinct_sites(points)
         rows = Rows(points[first_rows], site_of_row, scaling.fixed(covariates), y, offset)
         self._mosaic, self.labels_ = fit_mosaic(rows, likelihood, settings)
-        self._identified = identified_columns(rows.fixed)
+        self._identified = scaling.identified(rows.fixed)
         self._publish()
 
     def _publish(self) -> None:
@@ -284,11 +284,8 @@ class MosaicGLMM(SpatialEstimator):
         values = parameters.describe_beta(patches, self._scaling, weights)
         values.append(parameters.describe_sigma2(patches, weights))
         notes = ["" if identified else "not identified" for identified in self._identified]
-        notes.append("" if self._mosaic.n_draws else "fixed at its mode")
-        rows = [
-            Estimate(name, *row.tolist(), note=note)
-            for name, row, note in zip(names, values, notes)
-        ]
+        notes.append("" if self._mosaic.n_draws else "held at its posterior mean")
+        rows = [Estimate._make([n, *v.tolist(), note]) for n, v, note in zip(names, values, notes)]
         title = f"{type(self).__name__}: {len(self.labels_):,} rows, {len(patches):,} partition(s)"
         return Summary(title, rows, self._footnotes())
 

@@ -31,7 +31,8 @@ class SMBGLMMPoisson(RegressorMixin, MosaicGLMM):
         proportional. It is not a covariate.
     dispersion : float or "auto", default="auto"
         The ratio of a count's variance to its mean, at least 1. Above 1 the model is
-        quasi-Poisson. "auto" is Pearson's estimate if that exceeds 1.5, else 1.
+        quasi-Poisson. "auto" estimates it from leave-one-out residuals, and takes 1 unless that
+        exceeds 1.5.
     {parameters}
 
     Attributes

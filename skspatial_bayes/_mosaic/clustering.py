@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import Delaunay
 from scipy.spatial.distance import cdist
 
+from skspatial_bayes._mosaic.problem import sum_by
 from skspatial_bayes._runtime.arrays import Floats, Ints
 
 _CELLS_PER_PARTITION = 4
@@ -15,9 +16,9 @@ def agglomerate(sites: Floats, totals: Floats, counts: Floats, n_partitions: int
     """Label distinct sites, given the sum of the residuals and the number of rows at each."""
     n_cells = max(min(int(3 * np.sqrt(len(sites))), 900), _CELLS_PER_PARTITION * n_partitions)
     cell = _lattice_cells(sites, n_cells)
-    size = np.bincount(cell, counts)
-    centres = np.column_stack([np.bincount(cell, axis * counts) / size for axis in sites.T])
-    return merge_cells(centres, np.bincount(cell, totals), size, n_partitions)[cell]
+    size = sum_by(cell, counts)
+    centres = np.column_stack([sum_by(cell, axis * counts) / size for axis in sites.T])
+    return merge_cells(centres, sum_by(cell, totals), size, n_partitions)[cell]
 
 
 def merge_cells(centres: Floats, totals: Floats, sizes: Floats, n_partitions: int) -> Ints:

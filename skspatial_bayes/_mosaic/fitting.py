@@ -12,6 +12,7 @@ from skspatial_bayes._geometry.partitions import balanced_tiles, group_rows
 from skspatial_bayes._mosaic import laplace, pooling
 from skspatial_bayes._mosaic.blending import Territories
 from skspatial_bayes._mosaic.clustering import agglomerate
+from skspatial_bayes._mosaic.dispersion import estimate_dispersion
 from skspatial_bayes._mosaic.likelihoods import Likelihood, Poisson
 from skspatial_bayes._mosaic.mcmc import Schedule
 from skspatial_bayes._mosaic.mosaic import Mosaic
@@ -24,7 +25,7 @@ from skspatial_bayes._mosaic.patch import (
     count_candidates,
     fit_patch,
 )
-from skspatial_bayes._mosaic.problem import InverseGammaPrior, NormalPrior, Problem, Rows
+from skspatial_bayes._mosaic.problem import InverseGammaPrior, NormalPrior, Problem, Rows, sum_by
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.checks import check_memory, warn
 from skspatial_bayes._runtime.threads import run_jobs
@@ -62,14 +63,15 @@ class Settings:
 def fit_mosaic(rows: Rows, likelihood: Likelihood, settings: Settings) -> tuple[Mosaic, Ints]:
     """Return the fitted mosaic and each row's partition."""
     glm = _plain_glm(rows, likelihood)
-    glm_beta = laplace.approximate(glm).mode
+    glm_fit = laplace.approximate(glm)
+    glm_beta = glm_fit.mode
     labels = _partition(rows, glm, glm_beta, settings)
     territories, members = _claim_territories(rows.sites, labels, settings)
     partitions = rows.split(members)
     _check_memory(partitions, settings)
 
     size = float(np.median(_sizes(territories.sites)))
-    recipe = _learn_recipe(partitions, glm, glm_beta, size, settings)
+    recipe = _learn_recipe(partitions, glm, glm_fit, size, settings)
     rng = np.random.default_rng(settings.seed)
     jobs = [Job(*pair) for pair in zip(partitions, rng.integers(2**63, size=len(partitions)))]
     if not settings.smooth and settings.radius is None and len(partitions) > 1:
@@ -98,7 +100,7 @@ def _partition(rows: Rows, glm: Problem, glm_beta: Floats, settings: Settings) -
     if count == 1 or not settings.agglomerative:
         return balanced_tiles(rows.sites, count)
     residuals = glm.likelihood.derivatives(rows.y, glm.eta(glm_beta))[0]
-    totals, counts = np.bincount(rows.site_of_row, residuals), np.bincount(rows.site_of_row)
+    totals, counts = (sum_by(rows.site_of_row, v) for v in (residuals, np.ones_like(residuals)))
     return agglomerate(rows.sites, totals, counts, count)
 
 
@@ -145,11 +147,11 @@ def _check_memory(partitions: list[Rows], settings: Settings) -> None:
 
 
 def _learn_recipe(
-    partitions: list[Rows], glm: Problem, glm_beta: Floats, size: float, settings: Settings
+    partitions: list[Rows], glm: Problem, glm_fit: laplace.Laplace, size: float, settings: Settings
 ) -> Recipe:
     """Fill in from a pilot run what the settings leave open."""
     pilot = pooling.Pilot(partitions, settings.n_jobs)
-    vague = replace(glm.beta_prior, mean=glm_beta)
+    vague = replace(glm.beta_prior, mean=glm_fit.mode)
     recipe = Recipe(
         likelihood=glm.likelihood,
         beta_prior=settings.beta_prior or vague,
@@ -160,7 +162,7 @@ def _learn_recipe(
         schedule=settings.schedule,
     )
     if settings.learn_dispersion and isinstance(glm.likelihood, Poisson):
-        start = pooling.pearson_statistic(glm, glm_beta) / len(glm.y)
+        start = estimate_dispersion(glm, glm_fit)
         recipe = replace(recipe, likelihood=pilot.learn_dispersion(recipe, glm.likelihood, start))
     if not settings.thin_plate:
         recipe = pilot.learn_length(recipe, size / 2)

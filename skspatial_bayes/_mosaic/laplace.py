@@ -19,6 +19,8 @@ _MAX_NEWTON_STEPS = 500
 _MAX_HALVINGS = 40
 _TOLERANCE = 4e-3  # on the squared length of a Newton step, in posterior sds
 _MAX_STRIDES = 25
+_SHARPEST_BEND = 200
+_SHORTEST_STRIDE = 0.05
 _NODES, _WEIGHTS = hermegauss(7)
 _WEIGHTS /= _WEIGHTS.sum()
 
@@ -101,6 +103,7 @@ def approximate(
     A Hessian costs as much as many gradients, so each is reused while it makes good progress.
     The last is always that of the mode.
     """
+    problem = problem.given(sigma2)
     objective = _Objective(problem, sigma2, blur)
     point = objective.at(_flat_start(problem) if start is None else start.mode)
     gram = problem.design.gram(point.weights) if start is None else start.gram
@@ -128,7 +131,7 @@ def approximate(
 
 
 def tune(problem: Problem, prior: VariancePrior, log_sigma2: float) -> Laplace:
-    """Approximate the posterior at the most probable ``log(sigma2)``, searching from a guess."""
+    """Approximate the posterior at the posterior mean of sigma2, from a guess at its logarithm."""
     fits: dict[float, Laplace] = {}
 
     def log_posterior(point: float) -> float:
@@ -136,26 +139,28 @@ def tune(problem: Problem, prior: VariancePrior, log_sigma2: float) -> Laplace:
         fits[point] = approximate(problem, float(np.exp(point)), start)
         return fits[point].log_evidence + float(prior.log_density(point))
 
-    best = climb(log_posterior, log_sigma2, stride=0.8)
-    log_posterior(best)
-    return fits[best]
+    top, sd = climb(log_posterior, log_sigma2, stride=0.8)
+    # The mean of a log-normal. With the mode, intervals are too narrow where data are few.
+    log_mean = top + min(sd, 1) ** 2 / 2
+    log_posterior(log_mean)
+    return fits[log_mean]
 
 
-def posterior_mean(problem: Problem, fit: Laplace, extra_variance: Floats | float = 0.0) -> Floats:
+def posterior_mean(problem: Problem, fit: Laplace) -> Floats:
     """Move from the mode to the mean that is variationally best for the Laplace covariance.
 
     The posterior is skewed where events are rare, and a normal centred on its mode then
     predicts too many. Centred here, predicted and observed totals agree.
     """
-    blur = np.sqrt(problem.design.row_variances(fit.factor) + extra_variance)
+    blur = np.sqrt(problem.given(fit.sigma2).design.row_variances(fit.factor))
     return approximate(problem, fit.sigma2, fit, blur=blur).mode
 
 
-def climb(function: Callable[[float], float], start: float, stride: float) -> float:
-    """Stride uphill until a peak is bracketed; return the top of the parabola through it.
+def climb(function: Callable[[float], float], start: float, stride: float) -> tuple[float, float]:
+    """Stride up a log density until its peak is bracketed, and fit a parabola through it.
 
-    Each evaluation is a whole model fit, and near its peak a log evidence is all but
-    quadratic, so three or four evaluations do where Brent's method spends ten.
+    Returns the parabola's top and the sd that it implies. Each evaluation is a whole model fit,
+    and a log evidence is all but quadratic, so three or four do where Brent's method spends ten.
     """
     height = cache(lambda strides: function(start + strides * stride))
     here = 0
@@ -163,10 +168,13 @@ def climb(function: Callable[[float], float], start: float, stride: float) -> fl
     while height(here + direction) > height(here):
         here += direction
         if abs(here) == _MAX_STRIDES:
-            return start + here * stride
+            return start + here * stride, stride
     left, middle, right = height(here - 1), height(here), height(here + 1)
-    bend = 2 * middle - left - right
-    return start + stride * (here + ((right - left) / (2 * bend) if bend > 0 else 0))
+    bend = max(2 * middle - left - right, 1e-12)
+    top = start + stride * (here + (right - left) / (2 * bend))
+    if bend > _SHARPEST_BEND and stride > _SHORTEST_STRIDE:  # too narrow a peak for this stride
+        return climb(function, top, stride / 5)
+    return top, stride / bend**0.5
 
 
 def _flat_start(problem: Problem) -> Floats:

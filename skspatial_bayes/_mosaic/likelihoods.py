@@ -11,8 +11,9 @@ from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.persistence import saved
 
 # The trapezoid rule beats Gauss-Hermite when a wide normal meets the steep logistic curve.
-_NODES = np.linspace(-5, 5, 41)
+_NODES = np.linspace(-5, 5, 81)
 _WEIGHTS = special.softmax(-(_NODES**2) / 2)
+_ATTENUATION = (16 * np.sqrt(3) / (15 * np.pi)) ** 2  # matches the logistic curve to a probit
 _LEAST_PROBABILITY = 1e-12
 _LARGEST_EXPONENT = 200.0
 
@@ -41,9 +42,9 @@ class Bernoulli:
         """The log odds."""
         return special.logit(expected)
 
-    def mean_shift(self, variance: Floats) -> Floats:
-        """How much normal noise in ``eta`` raises the outcome, on the whole: not at all."""
-        return np.zeros_like(variance)
+    def noise_effect(self, variance: Floats) -> tuple[Floats, Floats]:
+        """The gain and shift of ``eta`` that mimic averaging over normal noise in it."""
+        return (1 + _ATTENUATION * variance) ** -0.5, np.zeros_like(variance)
 
     def inverse_link(self, eta: Floats) -> Floats:
         """The probability, never quite 0 or 1."""
@@ -97,9 +98,9 @@ class Poisson:
         """The log rate."""
         return np.log(expected)
 
-    def mean_shift(self, variance: Floats) -> Floats:
-        """The rise in ``eta`` that raises the mean count as much as normal noise in it does."""
-        return variance / 2
+    def noise_effect(self, variance: Floats) -> tuple[Floats, Floats]:
+        """The gain and shift of ``eta`` that mimic averaging over normal noise in it."""
+        return np.ones_like(variance), variance / 2
 
     def inverse_link(self, eta: Floats) -> Floats:
         """The rate, positive and at most the ceiling."""

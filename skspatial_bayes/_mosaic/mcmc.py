@@ -83,9 +83,10 @@ class _Target:
     def log_density(self, z: Floats, log_sigma2: Floats) -> Floats:
         """Log posterior density, with the Jacobian of the standardisation."""
         theta, scale = self.theta(z, log_sigma2)
-        y, eta, gap, restoring = self._terms(theta, log_sigma2)
+        eta, _ = self._eta(theta, log_sigma2)
+        gap, restoring = self._prior_terms(theta, log_sigma2)
         return (
-            self.problem.likelihood.log_density(y, eta).sum(axis=0)
+            self.problem.likelihood.log_density(self.problem.y[:, None], eta).sum(axis=0)
             - np.sum(gap * restoring, axis=0) / 2
             - self.m * log_sigma2 / 2
             + self.prior.log_density(log_sigma2)
@@ -95,19 +96,25 @@ class _Target:
     def gradient(self, z: Floats, log_sigma2: Floats) -> Floats:
         """Gradient of `log_density` in ``z``."""
         theta, scale = self.theta(z, log_sigma2)
-        y, eta, _, restoring = self._terms(theta, log_sigma2)
-        slope = self.problem.likelihood.derivatives(y, eta)[0]
+        eta, gain = self._eta(theta, log_sigma2)
+        slope = gain * self.problem.likelihood.derivatives(self.problem.y[:, None], eta)[0]
+        restoring = self._prior_terms(theta, log_sigma2)[1]
         return scale * (self.axes.T @ (self.problem.design.transpose_times(slope) - restoring))
 
-    def _terms(self, theta: Floats, log_sigma2: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """Return y, eta, theta less its prior mean, and the prior precision times that."""
-        problem, m = self.problem, self.m
-        gap = theta - problem.prior_mean[:, None]
-        restoring = np.vstack(
-            [gap[:m] * np.exp(-log_sigma2), problem.beta_prior.precision @ gap[m:]]
-        )
-        eta = problem.offset[:, None] + problem.design.times(theta)
-        return problem.y[:, None], eta, gap, restoring
+    def _eta(self, theta: Floats, log_sigma2: Floats) -> tuple[Floats, Floats | float]:
+        """`Problem.given` for each chain: the linear predictor, and its gain on the design."""
+        problem = self.problem
+        offset, linear = problem.offset[:, None], problem.design.times(theta)
+        if problem.unresolved is None:
+            return offset + linear, 1.0
+        variance = np.outer(problem.unresolved[problem.design.site_of_row], np.exp(log_sigma2))
+        gain, shift = problem.likelihood.noise_effect(variance)
+        return offset + shift + gain * linear, gain
+
+    def _prior_terms(self, theta: Floats, log_sigma2: Floats) -> tuple[Floats, Floats]:
+        """Return theta less its prior mean, and the prior precision times that."""
+        gap, precision = theta - self.problem.prior_mean[:, None], self.problem.beta_prior.precision
+        return gap, np.vstack([gap[: self.m] * np.exp(-log_sigma2), precision @ gap[self.m :]])
 
 
 class _Chains:

@@ -102,15 +102,12 @@ class Patch:
 def fit_patch(recipe: Recipe, job: Job) -> Patch:
     """Fit a partition from start to finish."""
     basis, problem, prior, fit = fit_locally(recipe, job.rows, job.basis)
-    unresolved = fit.sigma2 * basis.unresolved(problem.design.basis)[job.rows.site_of_row]
-    mean = laplace.posterior_mean(problem, fit, unresolved)
+    mean = laplace.posterior_mean(problem, fit)
     factor = fit.factor.astype(np.float32)
     patch = Patch(basis, mean, factor, fit.sigma2, fit.log_evidence, fit.converged)
     if recipe.schedule is None:
         return patch
 
-    # Predictions add the variance that the knots miss, so the likelihood must allow for it too.
-    problem = replace(problem, offset=problem.offset + problem.likelihood.mean_shift(unresolved))
     rng = np.random.default_rng(job.seed)
     theta, sigma2 = mcmc.sample(problem, prior, replace(fit, mode=mean), recipe.schedule, rng)
     ess, rhat = diagnose(np.dstack([theta, sigma2]))
@@ -167,9 +164,12 @@ def _lay_basis(recipe: Recipe, rows: Rows, n_knots: int) -> Basis:
 
 def _tune(recipe: Recipe, rows: Rows, basis: Basis) -> LocalFit:
     values = basis.evaluator()(rows.sites)
+    unresolved = basis.unresolved(values)
     problem = Problem.of(rows, values, recipe.likelihood, recipe.beta_prior)
+    if unresolved.any():
+        problem = replace(problem, unresolved=unresolved)
     # The log(sigma2) at which the field has unit variance. Splines are far from normalised.
-    unit = -float(np.log(np.mean(np.square(values).sum(axis=1) + basis.unresolved(values)) or 1))
+    unit = -float(np.log(np.mean(np.square(values).sum(axis=1) + unresolved) or 1))
     prior = recipe.variance_prior or LogNormalPrior(unit, _VAGUE_SPREAD)
     fit = laplace.tune(problem, prior, unit + recipe.log_sigma2_guess)
     return LocalFit(basis, problem, prior, fit)

@@ -6,19 +6,23 @@ partition then departs from those priors as far as its own rows demand.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import special
 
+from skspatial_bayes._mosaic.dispersion import estimate_dispersion
 from skspatial_bayes._mosaic.laplace import climb
 from skspatial_bayes._mosaic.likelihoods import Poisson
 from skspatial_bayes._mosaic.patch import FEWEST_KNOTS, Recipe, fit_locally
-from skspatial_bayes._mosaic.problem import LogNormalPrior, NormalPrior, Problem, Rows
+from skspatial_bayes._mosaic.problem import LogNormalPrior, NormalPrior, Rows
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.threads import run_jobs
+
+Result = TypeVar("Result")
 
 _N_PILOTS = 8
 _LOG_LENGTH_SPREAD = 1.5
@@ -36,8 +40,6 @@ class Trial(NamedTuple):
     log_sigma2: float
     beta_mean: Floats
     beta_variance: Floats
-    pearson: float
-    residual_freedom: float
 
 
 class Pilot:
@@ -52,29 +54,27 @@ class Pilot:
 
     def run(self, recipe: Recipe) -> list[Trial]:
         """Fit each pilot partition."""
+        return self._map(_trial, recipe)
+
+    def _map(self, function: Callable[[Recipe, Rows], Result], recipe: Recipe) -> list[Result]:
         recipe = replace(recipe, n_knots=FEWEST_KNOTS, lasso=False)
-        return run_jobs(partial(_trial, recipe), self.partitions, self.n_jobs, prefer=None)
+        return run_jobs(partial(function, recipe), self.partitions, self.n_jobs, prefer=None)
 
     def learn_dispersion(self, recipe: Recipe, likelihood: Poisson, start: float) -> Poisson:
-        """Iterate Pearson's estimate of the dispersion down from that of the plain GLM.
+        """Iterate the estimate of the dispersion down from that of the plain GLM.
 
         From below, the field would bend through every count and leave no residual to see.
         """
-        dispersion = start
+        dispersion, weights = start, [len(rows.y) for rows in self.partitions]
         for _ in range(_MAX_DISPERSION_ROUNDS):
             if dispersion < _LEAST_DISPERSION:
+                return likelihood
+            tempered = replace(likelihood, dispersion=dispersion)
+            estimates = self._map(_dispersion, replace(recipe, likelihood=tempered))
+            dispersion = float(np.average(estimates, weights=weights))
+            if dispersion > 0.9 * tempered.dispersion:
                 break
-            trials = self.run(
-                replace(recipe, likelihood=replace(likelihood, dispersion=dispersion))
-            )
-            freedom = max(sum(trial.residual_freedom for trial in trials), 1)
-            before, dispersion = dispersion, sum(trial.pearson for trial in trials) / freedom
-            if dispersion > 0.9 * before:
-                break
-        dispersion = min(dispersion, start)
-        return replace(
-            likelihood, dispersion=dispersion if dispersion >= _LEAST_DISPERSION else 1.0
-        )
+        return tempered
 
     def learn_length(self, recipe: Recipe, start: float) -> Recipe:
         """Set the range with the greatest evidence, under a wide prior around ``start``."""
@@ -85,9 +85,10 @@ class Pilot:
             nonlocal guess
             trials = self.run(replace(recipe, length=np.exp(log_length), log_sigma2_guess=guess))
             guess = float(np.median([trial.log_sigma2 for trial in trials]))
-            return sum(trial.log_posterior for trial in trials) + prior.log_density(log_length)
+            evidence = sum(trial.log_posterior for trial in trials)
+            return evidence + float(prior.log_density(log_length))
 
-        length = float(np.exp(climb(log_posterior, prior.centre, stride=1.0)))
+        length = float(np.exp(climb(log_posterior, prior.centre, stride=1.0)[0]))
         return replace(recipe, length=length, log_sigma2_guess=guess)
 
 
@@ -121,10 +122,9 @@ def pool_beta(trials: list[Trial], vague: NormalPrior) -> NormalPrior:
     return NormalPrior(vague.mean + mean, np.diag(1 / spread2))
 
 
-def pearson_statistic(problem: Problem, theta: Floats) -> float:
-    """The sum of squared residuals, each over its variance at dispersion 1."""
-    slope, curvature = problem.likelihood.derivatives(problem.y, problem.eta(theta))
-    return float(problem.likelihood.dispersion * np.sum(slope**2 / np.maximum(curvature, 1e-300)))
+def _dispersion(recipe: Recipe, rows: Rows) -> float:
+    local = fit_locally(recipe, rows)
+    return estimate_dispersion(local.problem, local.fit)
 
 
 def _trial(recipe: Recipe, rows: Rows) -> Trial:
@@ -135,6 +135,4 @@ def _trial(recipe: Recipe, rows: Rows) -> Trial:
         log_sigma2=log_sigma2,
         beta_mean=fit.mode[m:],
         beta_variance=np.square(fit.factor[m:]).sum(axis=1),
-        pearson=pearson_statistic(problem, fit.mode),
-        residual_freedom=len(rows.y) - fit.field_freedom(m) - rows.fixed.shape[1],
     )

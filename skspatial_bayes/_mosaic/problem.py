@@ -5,13 +5,18 @@ Coefficients are stacked as ``theta = (delta, beta)`` throughout, the intercept 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from skspatial_bayes._mosaic.likelihoods import Likelihood
 from skspatial_bayes._runtime.arrays import Floats, Ints
+
+
+def sum_by(labels: Ints, values: Floats, n_labels: int = 0) -> Floats:
+    """Sum the values that share a label."""
+    return np.bincount(labels, values, n_labels).astype(float, copy=False)
 
 
 @dataclass(frozen=True)
@@ -91,7 +96,7 @@ class Design:
             return values
         if values.ndim == 2:
             return np.column_stack([self._by_site(column) for column in values.T])
-        return np.bincount(self.site_of_row, values, len(self.basis))
+        return sum_by(self.site_of_row, values, len(self.basis))
 
 
 @dataclass(frozen=True)
@@ -131,13 +136,18 @@ VariancePrior = LogNormalPrior | InverseGammaPrior
 
 @dataclass(frozen=True)
 class Problem:
-    """A GLMM with ``delta ~ N(0, sigma2 I)``."""
+    """A GLMM with ``delta ~ N(0, sigma2 I)``.
+
+    ``unresolved`` is the variance at each site, over sigma2, that the knots miss. Predictions add
+    it, so the fit must allow for it too: see `given`.
+    """
 
     design: Design
     y: Floats
     offset: Floats
     likelihood: Likelihood
     beta_prior: NormalPrior
+    unresolved: Floats | None = None
 
     @classmethod
     def of(
@@ -159,6 +169,17 @@ class Problem:
         precision = np.diag(np.full(self.design.n_columns, 1 / sigma2))
         precision[m:, m:] = self.beta_prior.precision
         return precision
+
+    def given(self, sigma2: float) -> Problem:
+        """Fold the effect of the unresolved variance into the design and the offset."""
+        if self.unresolved is None:
+            return self
+        design = self.design
+        gain, shift = self.likelihood.noise_effect(sigma2 * self.unresolved)
+        fixed = design.fixed * gain[design.site_of_row, None]
+        design = replace(design, basis=design.basis * gain[:, None], fixed=fixed)
+        offset = self.offset + shift[design.site_of_row]
+        return replace(self, design=design, offset=offset, unresolved=None)
 
     def eta(self, theta: Floats) -> Floats:
         """The linear predictor, offset included."""

@@ -35,7 +35,9 @@ class PosteriorSampler:
         self, points: Floats, fixed: Floats, exposure: Floats, names: tuple[str, ...]
     ) -> dict[str, Floats]:
         """Return those of ``w``, ``mean`` and ``y`` that are named, one row a draw."""
-        fields = {name: np.empty((self.n_samples, len(points))) for name in names}
+        fields: dict[str, Floats] = {
+            name: np.empty((self.n_samples, len(points))) for name in names
+        }
         # Rows at one site share what the knots miss there.
         sites, site_of_row = np.unique(points, axis=0, return_inverse=True)
         noise = self._stream(_UNRESOLVED).standard_normal((len(sites), self.n_samples), np.float32)
@@ -50,7 +52,8 @@ class PosteriorSampler:
             )
             drawn = {"w": field, "mean": likelihood.inverse_link(eta) * exposure[rows, None]}
             if "y" in names:
-                drawn["y"] = likelihood.sample(drawn["mean"], self._stream(_OUTCOME, rows.start))
+                rng = self._stream(_OUTCOME, rows.start)
+                drawn["y"] = likelihood.sample(drawn["mean"], rng).astype(float)
             for name in names:
                 fields[name][:, rows] = drawn[name].T
 

@@ -56,8 +56,9 @@ class Scaling:
         root = linalg.solve_triangular(np.linalg.cholesky(covariance), self.to_user, lower=True)
         return NormalPrior(linalg.solve_triangular(self.to_user, mean), root.T @ root)
 
-
-def identified_columns(fixed: Floats) -> Bools:
-    """Tell which columns take no part in a linear dependence."""
-    values, vectors = linalg.eigh(fixed.T @ fixed)
-    return np.square(vectors[:, values < 1e-10 * values[-1]]).sum(axis=1) < 1e-6
+    def identified(self, fixed: Floats) -> Bools:
+        """Tell which of the user's coefficients no linear dependence among the columns affects."""
+        values, vectors = linalg.eigh(fixed.T @ fixed)
+        null_space = vectors[:, values < 1e-10 * values[-1]]
+        drift = np.linalg.norm(self.to_user @ null_space, axis=1)
+        return drift < 1e-6 * np.linalg.norm(self.to_user, axis=1)
