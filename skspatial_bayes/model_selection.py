@@ -1,0 +1,346 @@
+"""Spatial cross-validation, leave-one-out predictions, and grids for searches."""
+
+import heapq
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from sklearn.model_selection import BaseCrossValidator
+from sklearn.utils import check_array, check_consistent_length
+from sklearn.utils.validation import check_is_fitted
+
+from skspatial_bayes._estimators.reach import unwrap
+from skspatial_bayes._geometry.boxes import bounding_box, spread
+from skspatial_bayes._geometry.frame import Frame
+from skspatial_bayes._geometry.partitions import balanced_tiles
+from skspatial_bayes._geometry.search import NeighborSearch
+from skspatial_bayes._geometry.sites import distinct_sites
+from skspatial_bayes._inference.distributions import PredictiveDistribution
+from skspatial_bayes._inputs.columns import find_coordinates
+from skspatial_bayes._inputs.layout import EARTH_RADIUS_KM, Layout, to_lon_lat
+from skspatial_bayes._inputs.table import Table, read_table
+from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.checks import check_count, check_number, check_option, draw_seed
+from skspatial_bayes._runtime.threads import resources
+from skspatial_bayes.variogram import empirical_variogram, fit_variogram
+
+__all__ = ["SpatialBlockKFold", "loo_predict", "suggest_param_grid"]
+
+_BLOCKS_PER_FOLD = 5
+_ROUNDING = 1e-7  # sites on a block's edge, or a buffer's, fall on the same side in any unit
+_PHI_FACTOR, _DELTA2_FACTOR = 4.0, 10.0
+_DELTA2_LIMITS = 1e-3, 1e3
+
+
+def _header(X: Any) -> Table:
+    """Return a table without rows, in which to look up the columns of a raw X."""
+    if not hasattr(X, "columns"):
+        return Table([np.empty(0)] * X.shape[1])
+    names = list(X.columns)
+    columns = [np.zeros((1, 2) if str(dtype) == "geometry" else 1) for dtype in X.dtypes]
+    return Table(columns, names if all(isinstance(name, str) for name in names) else None)
+
+
+def _read_coordinates(X: Any, coords: Any, metric: str) -> tuple[Layout, Table]:
+    """Read the coordinates of an X whose other columns may still hold text or NaN."""
+    if sparse.issparse(X) or hasattr(X, "dask") or np.ma.isMaskedArray(X):
+        table = read_table(X)
+    elif hasattr(X, "columns"):
+        positions = find_coordinates(_header(X), coords, [])
+        table = read_table(X.iloc[:, positions] if hasattr(X, "iloc") else X[:, positions])
+        coords = range(len(positions))
+    else:
+        array = X if isinstance(X, np.ndarray) and X.dtype.kind != "U" else np.array(X, object)
+        array = check_array(array, dtype=None, ensure_all_finite=False, input_name="X")
+        wanted = [0, 1] if coords is None else find_coordinates(_header(array), coords, [])
+        # Blanking the others, rather than dropping them, keeps the positions in messages right.
+        table = read_table(np.where(np.isin(np.arange(array.shape[1]), wanted), array, 0))
+    return Layout.infer(table, coords, metric), table
+
+
+class SpatialBlockKFold(BaseCrossValidator):
+    """K-fold cross-validation that holds out whole blocks of the map.
+
+    Random folds leave every test row a close neighbour to learn from, which flatters a model
+    that must fill gaps. Make the blocks about as large as those gaps. Blocks are dealt at random
+    to folds of about equally many rows, and rows at one site always stay together.
+
+    Parameters
+    ----------
+    n_splits : int, default=5
+        The number of folds, at least 2. It is clipped to the number of blocks that hold data.
+    coords : list of str or int, default=None
+        The columns that are coordinates, as for the estimators. These are columns of the X that
+        is split, before any pipeline; its other columns may hold anything.
+    metric : {"euclidean", "sphere"}, default="euclidean"
+        On the sphere the coordinates are longitude and latitude, and lengths are in km.
+    n_blocks : int, default=None
+        Cut the map into this many compact blocks with equally many sites. The default is five
+        for each fold, unless ``block_size`` is given.
+    block_size : float, default=None
+        Instead, cut the map into squares with this side, in coordinate units.
+    buffer : float, default=0.0
+        Leave out of each training set the rows within this distance of a test row.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the deal of blocks to folds. With None the folds still repeat.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import cross_val_score
+    >>> from skspatial_bayes import ConjugateNNGPRegressor
+    >>> from skspatial_bayes.datasets import make_spatial_regression
+    >>> from skspatial_bayes.model_selection import SpatialBlockKFold
+    >>> X, y = make_spatial_regression(500, random_state=0)
+    >>> cv = SpatialBlockKFold(4, coords=[0, 1], block_size=0.25, buffer=0.02)
+    >>> cross_val_score(ConjugateNNGPRegressor(), X, y, cv=cv).shape
+    (4,)
+    """
+
+    def __init__(
+        self,
+        n_splits: int = 5,
+        *,
+        coords: Any = None,
+        metric: str = "euclidean",
+        n_blocks: int | None = None,
+        block_size: float | None = None,
+        buffer: float = 0.0,
+        random_state: Any = None,
+    ) -> None:
+        check_count("n_splits", n_splits, minimum=2)
+        check_option("metric", metric, ("euclidean", "sphere"))
+        check_count("n_blocks", n_blocks, minimum=n_splits, also=(None,))
+        check_number("block_size", block_size, also=(None,))
+        check_number("buffer", buffer, allow_zero=True)
+        if n_blocks is not None and block_size is not None:
+            raise ValueError("Give n_blocks or block_size, not both.")
+        self.n_splits = n_splits
+        self.coords = coords
+        self.metric = metric
+        self.n_blocks = n_blocks
+        self.block_size = block_size
+        self.buffer = buffer
+        self.random_state = random_state
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        """Return the number of folds.
+
+        Parameters
+        ----------
+        X : array-like or data frame, default=None
+            Given X, the number is clipped as in ``split``.
+        y, groups : object
+            Not used; scikit-learn passes them to every splitter.
+
+        Returns
+        -------
+        int
+        """
+        if X is None:
+            return self.n_splits
+        return min(self.n_splits, int(self._blocks(X)[2].max()) + 1)
+
+    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Ints, Ints]]:
+        """Yield the positions of each fold's training and test rows.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_rows, n_features)
+            The data, of which only the coordinates are read.
+        y : array-like of shape (n_rows,), default=None
+            Only checked for its length.
+        groups : None
+            The blocks are the groups, so no others may be given.
+
+        Yields
+        ------
+        train, test : ndarray of int
+            Every row is in exactly one test set.
+        """
+        if groups is not None:
+            raise ValueError("SpatialBlockKFold makes its own groups. For yours, use GroupKFold.")
+        sites, site_of_row, block_of_site = self._blocks(X)
+        check_consistent_length(site_of_row, y)
+        seed = 0 if self.random_state is None else draw_seed(self.random_state)
+        block_rows = np.bincount(block_of_site[site_of_row])
+        fold_of_site = _deal(block_rows, self.n_splits, seed)[block_of_site]
+        for fold in range(fold_of_site.max() + 1):
+            test = fold_of_site == fold
+            train = ~test
+            if self.buffer:
+                with resources():
+                    gaps = NeighborSearch(sites[test]).query(sites[train])[0][:, 0]
+                train[~test] = gaps > self.buffer * (1 + _ROUNDING)
+                if not train.any():
+                    raise ValueError(
+                        f"buffer={self.buffer:g} leaves fold {fold} no training rows. Use a "
+                        "smaller buffer, larger blocks or more folds."
+                    )
+            yield np.flatnonzero(train[site_of_row]), np.flatnonzero(test[site_of_row])
+
+    def _blocks(self, X: Any) -> tuple[Floats, Ints, Ints]:
+        """Return the distinct sites, each row's site, and each site's block."""
+        layout, table = _read_coordinates(X, self.coords, self.metric)
+        locations = layout.locations(table)
+        first_rows, site_of_row = distinct_sites(locations)
+        sites = locations[first_rows]
+        if len(sites) < 2:
+            raise ValueError("Spatial cross-validation needs at least two distinct sites.")
+        if self.block_size is None:
+            rounded = Frame.around(sites, np.eye(sites.shape[1]))(sites)
+            n_blocks = self.n_blocks or _BLOCKS_PER_FOLD * self.n_splits
+            return sites, site_of_row, balanced_tiles(rounded, n_blocks)
+        cut = _cells_on_sphere if self.metric == "sphere" else _cells
+        blocks = np.zeros(len(sites), dtype=np.intp)
+        for axis in cut(sites, self.block_size).T:
+            ranks = np.unique(axis, return_inverse=True)[1]
+            blocks = np.unique(blocks * len(sites) + ranks, return_inverse=True)[1]
+        if blocks.max() == 0:
+            raise ValueError(
+                f"block_size={self.block_size:g} puts all sites in one block: the map is only "
+                f"{np.ptp(sites, axis=0).max():.3g} across."
+            )
+        return sites, site_of_row, blocks
+
+
+def _cells(sites: Floats, size: float) -> Floats:
+    """Return each site's square, as whole numbers. The far edge belongs to the last square."""
+    scaled = (sites - bounding_box(sites)[0]) / size
+    last = np.maximum(np.ceil(bounding_box(scaled)[1] - _ROUNDING) - 1, 0)
+    return np.minimum(np.floor(scaled + _ROUNDING), last)
+
+
+def _cells_on_sphere(sites: Floats, size: float) -> Floats:
+    """Return each site's band of latitude, and its near-square piece of that band."""
+    lon, lat = np.radians(to_lon_lat(sites)).T
+    angle = size / EARTH_RADIUS_KM
+    band = _cells(lat[:, np.newaxis], angle)[:, 0]
+    middle = lat.min() + (band + 0.5) * angle
+    n_pieces = np.maximum(1, np.rint(2 * np.pi * np.cos(np.minimum(middle, np.pi / 2)) / angle))
+    return np.column_stack([band, np.floor(lon / (2 * np.pi) * n_pieces + _ROUNDING) % n_pieces])
+
+
+def _deal(block_rows: Ints, n_folds: int, seed: int) -> Ints:
+    """Give each block, in random order, to the fold that has the fewest rows so far."""
+    folds = np.empty(len(block_rows), dtype=np.intp)
+    loads = [(0, fold) for fold in range(n_folds)]
+    for block in np.random.default_rng(seed).permutation(len(block_rows)).tolist():
+        n_rows, fold = loads[0]
+        folds[block] = fold
+        heapq.heapreplace(loads, (n_rows + int(block_rows[block]), fold))
+    return folds
+
+
+def suggest_param_grid(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    coords: Any = None,
+    metric: str = "euclidean",
+    covariance: str = "exponential",
+    nu: float | None = None,
+    trend: str | None = "constant",
+    n_values: int = 5,
+    prefix: str = "",
+) -> dict[str, list[float]]:
+    """Suggest values of ``phi`` and ``delta2`` to search, around the residual variogram's.
+
+    The values are evenly spaced in logarithm, from a quarter to four times the variogram's
+    ``phi`` and from a tenth to ten times its ``delta2``. As in Banerjee (2020), no effective range
+    exceeds the map's diameter and ``delta2`` stays between 0.001 and 1,000: a run of values that
+    would cross such a limit is moved inside it.
+
+    Parameters
+    ----------
+    X : array-like or data frame of shape (n_rows, n_features)
+        The coordinates and the covariates, as the estimator will see them.
+    y : array-like of shape (n_rows,)
+        The response.
+    coords : list of str or int, default=None
+        The columns that are coordinates, as for the estimator.
+    metric : {"euclidean", "sphere"}, default="euclidean"
+        The estimator's metric.
+    covariance : {"exponential", "matern", "gaussian", "spherical"}, default="exponential"
+        The estimator's covariance.
+    nu : float, default=None
+        The smoothness of the Matern covariance; None is 1.5.
+    trend : {"constant", "linear", None}, default="constant"
+        The estimator's trend.
+    n_values : int, default=5
+        The number of values of each parameter, at least 2.
+    prefix : str, default=""
+        Put before both names, such as ``"model__"`` for a step of a pipeline.
+
+    Returns
+    -------
+    dict
+        The ``param_grid`` of ``GridSearchCV`` or of ``PredictiveStackingRegressor``, to three
+        significant digits.
+
+    Examples
+    --------
+    >>> from skspatial_bayes.datasets import make_spatial_regression
+    >>> from skspatial_bayes.model_selection import suggest_param_grid
+    >>> X, y = make_spatial_regression(1000, phi=12, random_state=0)
+    >>> grid = suggest_param_grid(X, y, coords=[0, 1], n_values=3)
+    >>> sorted(grid), grid["phi"][0] < 12 < grid["phi"][-1]
+    (['delta2', 'phi'], True)
+    """
+    check_count("n_values", n_values, minimum=2)
+    table = read_table(X)
+    layout = Layout.infer(table, coords, metric)
+    variogram = empirical_variogram(X, y, coords=layout.coord_columns, metric=metric, trend=trend)
+    model = fit_variogram(variogram, covariance=covariance, nu=nu)
+    diameter = spread(layout.locations(table))
+    if metric == "sphere":
+        diameter = min(diameter, 2 * EARTH_RADIUS_KM)
+
+    def around(centre: float, factor: float, lowest: float, highest: float) -> list[float]:
+        centre = min(max(centre, lowest * factor), highest / factor)
+        values = np.geomspace(centre / factor, centre * factor, n_values)
+        return [float(f"{value:.3g}") for value in values]
+
+    lowest_phi = model.phi * model.effective_range / diameter
+    return {
+        f"{prefix}phi": around(model.phi, _PHI_FACTOR, lowest_phi, np.inf),
+        f"{prefix}delta2": around(model.delta2, _DELTA2_FACTOR, *_DELTA2_LIMITS),
+    }
+
+
+def loo_predict(model: Any) -> PredictiveDistribution:
+    """Predict each training row from all the others, in closed form and without refitting.
+
+    The coefficients and ``sigma2`` are integrated out without the row. Covariance parameters
+    that were learned, and any earlier steps of a pipeline, stay as they were fitted to all rows.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted Gaussian estimator of this package, or a Pipeline or search that ends in one.
+
+    Returns
+    -------
+    PredictiveDistribution
+        One row for each training row, in their order. Every function of
+        :mod:`skspatial_bayes.metrics` takes it.
+
+    Examples
+    --------
+    >>> from skspatial_bayes import ConjugateNNGPRegressor
+    >>> from skspatial_bayes.datasets import make_spatial_regression
+    >>> from skspatial_bayes.metrics import coverage
+    >>> from skspatial_bayes.model_selection import loo_predict
+    >>> X, y = make_spatial_regression(1000, random_state=0)
+    >>> model = ConjugateNNGPRegressor().fit(X, y)
+    >>> 0.93 < coverage(y, loo_predict(model)) < 0.97
+    True
+    """
+    estimator, _ = unwrap(model, None, "_leave_one_out")
+    check_is_fitted(estimator)
+    with estimator._resources():
+        try:
+            return estimator._leave_one_out()
+        finally:
+            estimator._mixture.release()
