@@ -28,7 +28,7 @@ from skspatial_bayes._mosaic.patch import (
 from skspatial_bayes._mosaic.problem import InverseGammaPrior, NormalPrior, Problem, Rows, sum_by
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.checks import check_memory, warn
-from skspatial_bayes._runtime.threads import run_jobs
+from skspatial_bayes._runtime.threads import progress, run_jobs
 
 _SITES_PER_TILE = 600
 _MARGIN = 0.5  # in units of a partition's size; on an even map it about doubles the sites
@@ -71,7 +71,9 @@ def fit_mosaic(rows: Rows, likelihood: Likelihood, settings: Settings) -> tuple[
     _check_memory(partitions, settings)
 
     size = float(np.median(_sizes(territories.sites)))
-    recipe = _learn_recipe(partitions, glm, glm_fit, size, settings)
+    with progress("Pilot fit", total=1) as advance:
+        recipe = _learn_recipe(partitions, glm, glm_fit, size, settings)
+        advance()
     rng = np.random.default_rng(settings.seed)
     jobs = [Job(*pair) for pair in zip(partitions, rng.integers(2**63, size=len(partitions)))]
     if not settings.smooth and settings.radius is None and len(partitions) > 1:

@@ -62,6 +62,11 @@ def sample(
     return theta, sigma2
 
 
+def _score(problem: Problem, theta: Floats) -> Floats:
+    slope, _ = problem.likelihood.derivatives(problem.y, problem.eta(theta))
+    return problem.design.transpose_times(slope)
+
+
 class _Target:
     """The posterior of ``(z, log sigma2)``. Arrays have one column a chain."""
 
@@ -71,13 +76,16 @@ class _Target:
         share, rotation = linalg.eigh(fit.factor[:m].T @ fit.factor[:m] / fit.sigma2)
         self.prior_share = np.clip(share, 0, 1)[:, None]  # of the precision along each axis
         self.axes = fit.factor @ rotation
+        # sigma2 moves the mode through the prior, and through the variance that the knots miss.
         self.pull = (self.axes[:m].T @ fit.mode[:m] / fit.sigma2)[:, None]
+        low, high = (_score(problem.given(k * fit.sigma2), fit.mode) for k in (0.5, 1.5))
+        self.push = (self.axes.T @ (high - low))[:, None]
 
     def theta(self, z: Floats, log_sigma2: Floats) -> tuple[Floats, Floats]:
         """Return theta, and the scale that ``z`` has along each axis."""
         ratio = self.fit.sigma2 * np.exp(-log_sigma2)
         scale = (1 - self.prior_share + ratio * self.prior_share) ** -0.5
-        position = scale * z - (ratio - 1) * scale**2 * self.pull
+        position = scale * z + scale**2 * (1 - ratio) * (self.pull + self.push / ratio)
         return self.fit.mode[:, None] + self.axes @ position, scale
 
     def log_density(self, z: Floats, log_sigma2: Floats) -> Floats:

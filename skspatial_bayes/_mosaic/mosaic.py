@@ -123,6 +123,7 @@ class Mosaic:
     def _sampled_responses(self, points: Floats, fixed: Floats) -> Floats:
         # Fixed normal scores instead of random noise: no row depends on the others asked for.
         scores = special.ndtri((np.arange(self.n_draws) + 0.5) / self.n_draws)
+        np.random.default_rng(0).shuffle(scores)  # or they would follow the chains' slow drift
         draws = [np.asarray(patch.theta_draws) for patch in self.patches]
         return self.likelihood.inverse_link(self.draw(points, fixed, draws.__getitem__, scores)[1])
 

@@ -60,6 +60,12 @@ def test_grid_search_prefers_enough_knots(Model, scoring):
     assert search.fit(*simulate(Model, 900)).best_params_ == {"n_knots": 60}
 
 
+def test_verbose_shows_each_stage_once(capsys):
+    SMBGLMMPoisson(n_partitions=2, verbose=1).fit(*simulate(SMBGLMMPoisson))
+    bars = [line.split(":")[0].strip() for line in capsys.readouterr().err.split("\n") if line]
+    assert bars == ["Pilot fit", "Fitting partitions"]
+
+
 def test_any_two_labels():
     X, y = simulate(SMBGLMMClassifier)
     names = np.array(["present", "absent"])

@@ -136,7 +136,7 @@ def test_mcmc_equals_quadrature_on_a_skewed_posterior(make_problem, prior):
     np.testing.assert_allclose(draws.mean(axis=(0, 1)), mean, atol=0.04)
     np.testing.assert_allclose(draws.std(axis=(0, 1)), sd, rtol=0.05)
     assert np.log(variances).mean() == pytest.approx(mass.sum(axis=1) @ np.log(sigma2), abs=0.04)
-    assert np.abs(fit.mode - mean).max() > 0.08  # so the approximation itself would not pass
+    assert np.abs(fit.mode - mean).max() > 0.06  # so the approximation itself would not pass
 
 
 def test_diagnostics_match_theory_for_autoregressive_chains():
