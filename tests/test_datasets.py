@@ -38,12 +38,8 @@ def test_field_has_the_stated_variogram(covariance, n_dims):
         )
         u = phi * pdist(X[:, :n_dims])
         lag = np.digitize(u, edges)
-        observed += np.bincount(
-            lag, pdist(w[:, None], "sqeuclidean") / 2, len(observed)
-        )
-        expected += np.bincount(
-            lag, sigma2 * (1 - CORRELATIONS[covariance](u)), len(observed)
-        )
+        observed += np.bincount(lag, pdist(w[:, None], "sqeuclidean") / 2, len(observed))
+        expected += np.bincount(lag, sigma2 * (1 - CORRELATIONS[covariance](u)), len(observed))
     np.testing.assert_allclose(observed[1:], expected[1:], rtol=0.2)
 
 
@@ -71,13 +67,9 @@ def test_response_is_mean_plus_field_plus_noise():
     ],
 )
 def test_outcomes_follow_their_linear_predictor(make, glm):
-    X, y, w = make(
-        10_000, coef=[0.7], intercept=-0.4, return_field=True, random_state=0
-    )
+    X, y, w = make(10_000, coef=[0.7], intercept=-0.4, return_field=True, random_state=0)
     glm.fit(np.c_[X[:, 2], w], y)
-    np.testing.assert_allclose(
-        np.r_[glm.intercept_, glm.coef_.ravel()], [-0.4, 0.7, 1], atol=0.1
-    )
+    np.testing.assert_allclose(np.r_[glm.intercept_, glm.coef_.ravel()], [-0.4, 0.7, 1], atol=0.1)
 
 
 def test_nonstationary_field_is_rougher_in_the_east():
@@ -88,9 +80,7 @@ def test_nonstationary_field_is_rougher_in_the_east():
 
 @pytest.mark.parametrize("make", MAKERS)
 def test_seed_fixes_the_data(make):
-    first, again, other = (
-        make(50, coef=(), n_dims=3, random_state=s) for s in (1, 1, 2)
-    )
+    first, again, other = (make(50, coef=(), n_dims=3, random_state=s) for s in (1, 1, 2))
     assert first[0].shape == (50, 3)
     np.testing.assert_array_equal(first[1], again[1])
     assert not np.array_equal(first[1], other[1])
