@@ -56,14 +56,18 @@ class SiteTree:
         gaps[self.index] = np.sqrt(radii, out=radii)
         return gaps
 
-    def earlier_neighbors(self, rank: Ints, n_neighbors: int) -> Ints:
-        """Return each point's nearest points of lower rank, nearest first, padded with -1."""
+    def earlier_neighbors(self, rank: Ints, n_neighbors: int, first: int = 0) -> Ints:
+        """Return each point's nearest points of lower rank, nearest first, padded with -1.
+
+        Points before row ``first`` only serve as neighbours, and have no row in the result.
+        """
         rank = rank.astype(np.int32, copy=False)[self.index]
         tree = self._points, self._starts, self._boxes, rank, self._reduce_nodes(rank, np.minimum)
         neighbors = np.empty((len(rank), n_neighbors), np.int32)
 
         def search(rows: slice) -> None:
-            nearest_earlier(*tree, self.index, np.arange(rows.start, rows.stop), neighbors)
+            targets = rows.start + np.flatnonzero(self.index[rows] >= first)
+            nearest_earlier(*tree, self.index, targets, neighbors)
 
         map_chunks(search, len(rank), 4096, "Finding neighbours")
-        return neighbors
+        return neighbors[first:]

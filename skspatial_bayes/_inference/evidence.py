@@ -6,6 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from skspatial_bayes._geometry.boxes import spread
 from skspatial_bayes._inference.conjugate import Posterior, fit_with_jitter
 from skspatial_bayes._inference.priors import Prior
 from skspatial_bayes._models.base import CovarianceModel, SingularError
@@ -47,6 +48,9 @@ class Evidence:
     def pilot(self) -> "Evidence":
         rows = self.rows.sample(self.recipe.pilot_sites, self.recipe.clustered)
         return self if rows is self.rows else Evidence(rows, self.recipe, self.make_prior)
+
+    def diameter(self, metric: Floats) -> float:
+        return spread(self.rows.sites.points @ metric.T)
 
     def fit(self, covariance: Covariance) -> tuple[CovarianceModel, Posterior]:
         build = partial(self.recipe.build, self.rows, covariance.metric)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from skspatial_bayes._geometry.boxes import spread
 from skspatial_bayes._inference.evidence import Evidence
 from skspatial_bayes._inference.newton import derivatives, maximize
 from skspatial_bayes._models.covariance import Covariance
@@ -32,8 +31,7 @@ class Quadrature(NamedTuple):
 
 def integrate(evidence: Evidence, mode: Covariance, names: list[str]) -> Quadrature:
     """Return the posterior of the parameters in ``names`` as weighted nodes."""
-    points = evidence.rows.sites.points
-    units = {"phi": spread(points @ mode.metric.T), "delta2": evidence.rows.moments.mean_noise}
+    units = {"phi": evidence.diameter(mode.metric), "delta2": evidence.rows.moments.mean_noise}
     centre = np.log([HYPERPRIORS[name][0] / units[name] for name in names])
     sd = np.array([HYPERPRIORS[name][1] for name in names])
 

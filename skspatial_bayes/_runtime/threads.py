@@ -74,6 +74,12 @@ if hasattr(os, "register_at_fork"):
 _cpu_count = cache(joblib.cpu_count)
 
 
+def requested_threads() -> int | None:
+    """Return the limit that the enclosing :func:`resources` has set, to pass to another process."""
+    budget = _budget.get()
+    return None if budget is None else budget.n_threads
+
+
 def thread_count() -> int:
     """Return the number of threads that the calling code may start."""
     budget = _budget.get()
