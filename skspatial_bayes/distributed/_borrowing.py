@@ -1,0 +1,176 @@
+"""Find each new point's nearest training sites, in whichever tile they lie.
+
+As in fitting, a point asks the tiles that its ball of own neighbours touches. No halo fixed in
+advance would do: in a large gap, the nearest sites are far away.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from dask.delayed import Delayed
+
+from skspatial_bayes._geometry.search import NeighborSearch
+from skspatial_bayes._models.base import Targets
+from skspatial_bayes._models.nngp_response import Neighborhoods
+from skspatial_bayes._models.observations import Sites
+from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.threads import chunks
+from skspatial_bayes.distributed._tasks import (
+    Exchange,
+    compute,
+    constant,
+    deal,
+    identify,
+    owners,
+    relay,
+    task,
+)
+from skspatial_bayes.distributed._tiles import Tiles, from_records, to_records, with_halo
+from skspatial_bayes.distributed._tiling import distances, tiles_in_reach
+
+CHUNK_ROWS = 2**15
+_NUDGE = 1e-11  # of the map's size
+
+
+@dataclass(frozen=True, eq=False)
+class KnownNeighbors(Neighborhoods):
+    """The neighbourhoods of one set of targets, which have been found already."""
+
+    neighbors: Ints
+
+    @staticmethod
+    def among(sites: Sites, neighbors: Ints, metric: Floats) -> "KnownNeighbors":
+        k = neighbors.shape[1]
+        return KnownNeighbors(sites, metric, k, k, "maxmin", 0, neighbors)
+
+    def of(self, targets: Targets) -> Ints:
+        return self.neighbors
+
+
+@dataclass(frozen=True)
+class Search:
+    """The ``k`` nearest sites under ``metric``, among tiles with these ``boxes``."""
+
+    boxes: Floats
+    metric: Floats
+    k: int
+
+    @staticmethod
+    def of(tiles: Tiles, metric: Floats, k: int) -> "Search":
+        return Search(tiles.boxes, metric, min(k, int(tiles.n_sites.sum())))
+
+    def at_home(self, sites: Sites) -> Neighborhoods:
+        # A copy, or the tree would stay cached on the tile, where Dask does not count it.
+        return Neighborhoods(replace(sites), self.metric, self.k, self.k, "maxmin", 0)
+
+    def place(self, points: Floats) -> Floats:
+        return (points - self.boxes[0, 0]) @ self.metric.T
+
+    def abroad(self, points: Floats, identifiers: Floats) -> NeighborSearch:
+        """Return a search with no ties, so that other targets' halos cannot sway a choice."""
+        size = np.abs(self.place(np.concatenate(self.boxes))).max()
+        phases = np.outer(identifiers, np.arange(1, 1 + points.shape[1]))
+        return NeighborSearch(self.place(points) + _NUDGE * size * np.sin(phases))
+
+
+class Neighborhood:
+    """A tile's sites followed by its halo, ready to be searched from the tile's cell."""
+
+    def __init__(self, sites: Sites, halo: Floats, search: Search) -> None:
+        self.sites = with_halo(sites, halo[:, 1:])
+        self._search, self._n_own = search, len(sites.points)
+        self._home = search.at_home(sites)
+        halo_points = self.sites.points[self._n_own :]
+        self._abroad = search.abroad(halo_points, halo[:, 0]) if len(halo) else None
+
+    def nearest(self, points: Floats) -> Ints:
+        search = self._search
+        own = self._home.nearest(points, search.k)[1]
+        if self._abroad is None:
+            return own
+        placed = search.place(points)
+        nearest_abroad = self._abroad.query(placed)[0][:, 0]
+        reach = _reach(points, self.sites.points, own, search)
+        rows = np.flatnonzero(nearest_abroad <= 1.001 * reach)
+        both = np.hstack([own[rows], self._n_own + self._abroad.query(placed[rows], search.k)[1]])
+        gaps = distances(points[rows, np.newaxis], self.sites.points[both], search.metric)
+        best = np.argsort(gaps, axis=1, kind="stable")[:, : search.k]
+        chosen = np.take_along_axis(both, best, axis=1)
+        if own.shape[1] < search.k:  # a tile of few sites: every ball is unbounded
+            return chosen
+        own[rows] = chosen
+        return own
+
+
+def _reach(points: Floats, sources: Floats, neighbors: Ints, search: Search) -> Floats:
+    if neighbors.shape[1] < search.k:
+        return np.full(len(points), np.inf)
+    return distances(points, sources[neighbors[:, -1]], search.metric)
+
+
+def _ask(sites: Sites, targets: Floats, tile: int, search: Search) -> Floats:
+    """Return the questions of a tile's targets: destination, identifier and point."""
+    points, home = targets[:, 1 : 1 + sites.points.shape[1]], search.at_home(sites)
+    radii = np.empty(len(points))
+    for part in chunks(len(points), CHUNK_ROWS):
+        own = home.nearest(points[part], search.k)[1]
+        radii[part] = _reach(points[part], sites.points, own, search)
+    rows, asked = tiles_in_reach(points, radii, tile, search.boxes, search.metric)
+    return np.column_stack([asked, identify(tile, rows), points[rows]])
+
+
+def _lend(sites: Sites, questions: Floats, tile: int, search: Search) -> Floats:
+    """Lend each asking tile the sites nearest to its targets: destination, identifier, record."""
+    n_own, pairs = len(sites.points), [np.empty(0, np.intp)]
+    identifiers = identify(tile, np.arange(n_own))
+    if len(questions):
+        tree = search.abroad(sites.points, identifiers)
+        for part in chunks(len(questions), CHUNK_ROWS):
+            found = tree.query(search.place(questions[part, 1:]), search.k)[1]
+            pairs.append(np.unique(owners(questions[part, :1]) * n_own + found))
+    askers, rows = np.divmod(np.unique(np.concatenate(pairs)), n_own)
+    return np.column_stack([askers, identifiers[rows], to_records(sites, rows)])
+
+
+def borrow(
+    tiles: Tiles, targets: dict[int, Delayed], search: Search, exchange: Exchange
+) -> dict[int, Delayed]:
+    """Return the halo that each tile needs for its targets: identifier and record.
+
+    A row of targets starts with an identifier and the point.
+    """
+    parts, halos = tiles.parts, {}
+    if len(tiles) > 1:
+        asks = [task(_ask, parts[k], rows, tile=k, search=search) for k, rows in targets.items()]
+        asked = exchange(asks, 2 + tiles.n_axes, len(tiles))
+        loans = [task(_lend, parts[k], rows, tile=k, search=search) for k, rows in asked.items()]
+        halos = exchange(loans, 2 + tiles.record_width, len(tiles))
+    nothing = constant(np.empty((0, 1 + tiles.record_width)))
+    return {k: halos.get(k, nothing) for k in targets}
+
+
+def _used_sites(
+    sites: Sites, halo: Floats, targets: Floats, tile: int, search: Search
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Return the identifiers of the targets, their neighbours and the used sites, with records."""
+    neighborhood = Neighborhood(sites, halo, search)
+    neighbors = neighborhood.nearest(targets[:, 1:])
+    identifiers = np.append(identify(tile, np.arange(len(sites.points))), halo[:, 0])
+    used = np.unique(neighbors)
+    records = to_records(neighborhood.sites, used)
+    return targets[:, 0], identifiers[neighbors], identifiers[used], records
+
+
+def fetch_neighbors(tiles: Tiles, points: Floats, search: Search) -> KnownNeighbors:
+    """Bring to the client just those sites that its own points are kriged from."""
+    targets = deal(np.column_stack([tiles.tiling.assign(points), np.arange(len(points)), points]))
+    halos = borrow(tiles, targets, search, relay)
+    tasks = [
+        task(_used_sites, tiles.parts[k], halos[k], rows, tile=k, search=search)
+        for k, rows in targets.items()
+    ]
+    rows, neighbors, identifiers, records = map(np.concatenate, zip(*compute(tasks)))
+    identifiers, first = np.unique(identifiers, return_index=True)
+    positions = np.searchsorted(identifiers, neighbors).astype(np.int32)[np.argsort(rows)]
+    sites = from_records(records[first], tiles.n_axes, tiles.n_space)
+    return KnownNeighbors.among(sites, positions, search.metric)

@@ -1,0 +1,367 @@
+"""The estimator: it validates, and joins the tiles to the usual tuning and posterior."""
+
+from dataclasses import replace
+from functools import partial
+from os import PathLike
+from typing import Any, Self, cast
+
+import dask.array as da
+from dask.delayed import Delayed
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from skspatial_bayes._estimators.docstrings import with_shared_docs
+from skspatial_bayes._estimators.nngp import _PILOT_SITES, ConjugateNNGPRegressor
+from skspatial_bayes._inference.evidence import Evidence, Recipe
+from skspatial_bayes._inference.priors import Prior
+from skspatial_bayes._inference.training import Training
+from skspatial_bayes._inputs.layout import Layout
+from skspatial_bayes._inputs.table import Table
+from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.checks import check_count, check_level, check_memory
+from skspatial_bayes._runtime.persistence import dump_state
+from skspatial_bayes._runtime.threads import progress
+from skspatial_bayes.distributed import _prediction as prediction
+from skspatial_bayes.distributed._model import TiledEvidence, TileSums
+from skspatial_bayes.distributed._partitions import (
+    columns_of,
+    is_lazy,
+    lazy_batches,
+    memory_batches,
+)
+from skspatial_bayes.distributed._scoring import lazy_r2
+from skspatial_bayes.distributed._storage import Folder
+from skspatial_bayes.distributed._tasks import compute, constant, task
+from skspatial_bayes.distributed._tiles import (
+    TiledRows,
+    Tiles,
+    build_tiles,
+    from_records,
+    sample_rows,
+    to_records,
+)
+
+_RECORDS_KEY = "_tile_records"
+
+
+@with_shared_docs
+class DistributedNNGPRegressor(ConjugateNNGPRegressor):
+    """The response NNGP on a Dask cluster, for data beyond one machine.
+
+    The rows are cut into tiles, which stay on the workers. Neighbours cross the tiles' borders, so
+    the model has no seams. With one tile it equals ``ConjugateNNGPRegressor``.
+
+    It runs on the current ``dask.distributed.Client``, or on Dask's local scheduler where there is
+    none. A fitted model lives on its cluster: ``save`` it before the client closes.
+
+    Parameters
+    ----------
+    tile_size : int, default=250_000
+        The rows of a tile, about. A task needs some 500 bytes for each.
+    n_neighbors : int, default=15
+        The earlier sites that each site conditions on.
+    n_neighbors_predict : int or "auto", default="auto"
+        The training sites that each prediction uses. "auto" is 30, or ``n_neighbors`` if larger.
+    ordering : {"maxmin", "coordinate", "sum", "random"}, default="maxmin"
+        The order of the sites: coarse to fine, by the first coordinate, by the sum of the
+        coordinates, or at random.
+    model : {"response"}, default="response"
+        The latent model is refused: it solves one system over all sites.
+    $gp_parameters
+
+    Attributes
+    ----------
+    n_tiles_ : int
+        The number of tiles.
+    $spatial_attributes
+    $evidence
+
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> from skspatial_bayes.datasets import make_spatial_regression
+    >>> from skspatial_bayes.distributed import DistributedNNGPRegressor
+    >>> X, y = make_spatial_regression(2000, random_state=0)
+    >>> X, y = da.from_array(X, chunks=500), da.from_array(y, chunks=500)
+    >>> model = DistributedNNGPRegressor(tile_size=500).fit(X, y)
+    >>> model.n_tiles_
+    4
+    >>> model.predict(X).compute().shape
+    (2000,)
+    """
+
+    __module__ = "skspatial_bayes.distributed"  # the path that pickles name
+
+    def __init__(
+        self,
+        *,
+        tile_size: int = 250_000,
+        n_neighbors: int = 15,
+        n_neighbors_predict: int | str = "auto",
+        ordering: str = "maxmin",
+        model: str = "response",
+        coords: Any = None,
+        metric: str = "euclidean",
+        time: str | int | None = None,
+        time_scale: float | str | None = "auto",
+        covariance: str = "exponential",
+        nu: float | str | None = None,
+        phi: float | str = "auto",
+        delta2: float | str = "auto",
+        anisotropy: ArrayLike | str | None = "auto",
+        inference: str = "empirical",
+        trend: str | None = "constant",
+        beta_prior: tuple[ArrayLike, ArrayLike] | None = None,
+        sigma2_prior: tuple[float, float] | None = None,
+        n_threads: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        super().__init__(
+            n_neighbors=n_neighbors,
+            n_neighbors_predict=n_neighbors_predict,
+            ordering=ordering,
+            model=model,
+            coords=coords,
+            metric=metric,
+            time=time,
+            time_scale=time_scale,
+            covariance=covariance,
+            nu=nu,
+            phi=phi,
+            delta2=delta2,
+            anisotropy=anisotropy,
+            inference=inference,
+            trend=trend,
+            beta_prior=beta_prior,
+            sigma2_prior=sigma2_prior,
+            n_threads=n_threads,
+            random_state=random_state,
+            verbose=verbose,
+        )
+        self.tile_size = tile_size
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_count("tile_size", self.tile_size)
+        if self.model == "latent":
+            raise ValueError(
+                "model='latent' solves one system over all sites, which cannot be cut into tiles. "
+                "Use model='response', or ConjugateNNGPRegressor."
+            )
+
+    def fit(self, X: Any, y: Any, noise_weight: Any = None) -> Self:
+        """Fit the posterior. If that fails, the estimator stays as it was.
+
+        Parameters
+        ----------
+        X : Dask data frame, Dask array or array-like of shape (n_rows, n_features)
+            The coordinates and the covariates, in any order of rows. It is computed more than
+            once, so persist it first if that is costly.
+        y : Dask series, Dask array or array-like of shape (n_rows,)
+            The response. A Dask series must be partitioned like X.
+        noise_weight : Dask series, Dask array or array-like of shape (n_rows,), default=None
+            Row i has the noise variance ``tau2 / noise_weight[i]``. New rows have weight 1.
+
+        Returns
+        -------
+        self
+        """
+        with self._fitting():
+            self._check_parameters()
+            rows = self._tile(self._read_batches(X, y, noise_weight))
+            # Tiled rows answer all that the fit asks of training rows.
+            self._fit_training(cast(Training, rows))
+            self._mixture.release()
+            self.n_tiles_ = len(rows.tiles)
+        return self
+
+    def _read_batches(self, X: Any, y: Any, noise_weight: Any) -> list[Delayed]:
+        if not is_lazy(X):
+            return memory_batches(self._read_training(X, y), y, noise_weight)
+        validate_data(self, columns_of(X), y, skip_check_array=True)
+        return lazy_batches(X, y, noise_weight)
+
+    def _tile(self, batches: list[Delayed]) -> TiledRows:
+        with progress("Tiling", 2) as advance:
+            sample, n_tiles = sample_rows(batches, int(self.tile_size))
+            layout = self._infer_layout(sample.table)
+            self._fixed_covariance(layout)  # refuses a bad anisotropy before the rows move
+            advance()
+            pilot_sites = _PILOT_SITES if self._free_parameters() else 0
+            rows = build_tiles(batches, sample, n_tiles, layout, self.trend, pilot_sites)
+            advance()
+        return rows
+
+    def _recipe(self, training: Training | TiledRows) -> Recipe:
+        if not isinstance(training, TiledRows):
+            raise ValueError(
+                "DistributedNNGPRegressor cannot be an inner estimator. Use ConjugateNNGPRegressor "
+                "there, under joblib's dask backend."
+            )
+        n_fit, n_predict = int(self.n_neighbors), self.n_neighbors_predict
+        n_predict = max(30, n_fit) if n_predict == "auto" else int(n_predict)
+        build = TileSums(training.tiles, n_fit, n_predict, self.ordering, self._structure_seed())
+        return Recipe(build, _PILOT_SITES, follows_metric=True)
+
+    def _evidence(self, training: Training, recipe: Recipe) -> Evidence:
+        rows, sums = cast(TiledRows, training), cast(TileSums, recipe.build)
+        priors = {"beta_prior": self.beta_prior, "sigma2_prior": self.sigma2_prior}
+        make_prior = partial(Prior.build, rows.terms, **priors)
+        in_memory = replace(recipe, build=partial(self._build, sums.seed))
+        pilot = Evidence(rows.pilot, in_memory, make_prior)
+        return TiledEvidence(rows, recipe, make_prior, pilot, sums)
+
+    def _learn(self, evidence: Evidence, layout: Layout, pilot_only: bool = False) -> Covariance:
+        pilot = evidence.pilot()
+        whole = len(pilot.rows) == len(evidence.rows)  # then the tiles have nothing to add
+        return super()._learn(pilot if whole else evidence, layout, pilot_only)
+
+    def _read_new(self, X: Any) -> Table:
+        if is_lazy(X):
+            raise TypeError(
+                "This method returns its result in memory, so X must be in memory too: compute it. "
+                "predict and predict_interval take Dask collections."
+            )
+        return super()._read_new(X)
+
+    def _predict_lazily(self, X: Any, output: prediction.Output, n_outputs: int) -> da.Array:
+        check_is_fitted(self)
+        validate_data(self, columns_of(X), reset=False, skip_check_array=True)
+        with self._resources():
+            return prediction.predict_lazily(self._mixture, self._layout, X, output, n_outputs)
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """Predict the response, lazily if X is a Dask collection.
+
+        Parameters
+        ----------
+        X : Dask data frame, Dask array or array-like of shape (n_rows, n_features)
+            The same columns as at fit.
+        return_std : bool, default=False
+            Whether to return the sd too. Compute both in one call, so that they share the work.
+
+        Returns
+        -------
+        mean : Dask array or ndarray of shape (n_rows,)
+            The posterior predictive mean, in the rows' order. A Dask array has one chunk for each
+            partition of X.
+        std : Dask array or ndarray of shape (n_rows,)
+            The sd of a new observation, noise included. Only if ``return_std``.
+        """
+        if not is_lazy(X):
+            return super().predict(X, return_std)
+        if not return_std:
+            return self._predict_lazily(X, prediction.mean, 1)[:, 0]
+        both = self._predict_lazily(X, prediction.mean_and_std, 2)
+        return both[:, 0], both[:, 1]
+
+    def predict_interval(self, X: Any, level: float = 0.95) -> Any:
+        """Predict a central interval for a new observation, lazily if X is a Dask collection.
+
+        Parameters
+        ----------
+        X : Dask data frame, Dask array or array-like of shape (n_rows, n_features)
+            The same columns as at fit.
+        level : float, default=0.95
+            The probability inside the interval.
+
+        Returns
+        -------
+        Dask array or ndarray of shape (n_rows, 2)
+            The lower and upper ends.
+        """
+        if not is_lazy(X):
+            return super().predict_interval(X, level)
+        check_level(level)
+        return self._predict_lazily(X, partial(prediction.interval, level=level), 2)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the coefficient of determination. Dask collections stay on the workers.
+
+        Parameters
+        ----------
+        X : Dask data frame, Dask array or array-like of shape (n_rows, n_features)
+            The same columns as at fit.
+        y : Dask series, Dask array or array-like of shape (n_rows,)
+            The true response.
+        sample_weight : Dask series, Dask array or array-like of shape (n_rows,), default=None
+            Each row's weight in the score.
+
+        Returns
+        -------
+        float
+            R squared.
+        """
+        if not is_lazy(X):
+            return super().score(X, y, sample_weight)
+        return lazy_r2(X, y, self.predict(X), sample_weight)
+
+    @property
+    def _tiles(self) -> Tiles:
+        return prediction.tiled_model(self._mixture).tiles
+
+    def _attach(self, parts: list[Delayed]) -> None:
+        """Give a restored model its tiles, the same ones for every component."""
+        model = prediction.tiled_model(self._mixture)
+        model.tiles.parts.extend(parts)
+        self._mixture = prediction.with_models(
+            self._mixture, lambda c: replace(model, covariance=c)
+        )
+
+    def save(
+        self, path: str | PathLike[str], storage_options: dict[str, Any] | None = None
+    ) -> None:
+        """Write the model to a folder, as a JSON header and one Parquet file for each tile.
+
+        A model already there is replaced, and stays whole if this is interrupted.
+
+        Parameters
+        ----------
+        path : str or path-like
+            A folder or an fsspec URL, which the client and all workers can reach.
+        storage_options : dict, default=None
+            Passed to the fsspec file system.
+        """
+        check_is_fitted(self)
+        Folder(path, storage_options).write(dump_state(self.__dict__), self._tiles)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str], storage_options: dict[str, Any] | None = None) -> Self:
+        """Read a model that ``save`` wrote, onto the current cluster. It runs no saved code.
+
+        Parameters
+        ----------
+        path : str or path-like
+            A folder or an fsspec URL, which the client and all workers can reach.
+        storage_options : dict, default=None
+            Passed to the fsspec file system.
+
+        Returns
+        -------
+        DistributedNNGPRegressor
+            The fitted model.
+        """
+        folder, model = Folder(path, storage_options), cls()
+        state, subfolder = folder.read_state()
+        model.__setstate__(state)
+        model._attach(folder.read_tiles(subfolder, model._tiles))
+        return model
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle must outlive the cluster, so it holds the tiles themselves."""
+        state = super().__getstate__()
+        if hasattr(self, "_mixture"):
+            tiles = self._tiles
+            n_bytes = 16.0 * tiles.record_width * tiles.n_sites.sum()
+            check_memory(n_bytes, "Pickling all tiles", "Use save, which writes from the workers.")
+            state[_RECORDS_KEY] = compute([task(to_records, part) for part in tiles.parts])
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        records: list[Floats] | None = self.__dict__.pop(_RECORDS_KEY, None)
+        if records is not None:
+            shape = self._tiles.n_axes, self._tiles.n_space
+            self._attach([constant(from_records(part, *shape)) for part in records])

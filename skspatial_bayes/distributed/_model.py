@@ -1,0 +1,148 @@
+"""The response NNGP in tiles, as a covariance model that the usual tuning can work on."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+import numpy as np
+from dask.delayed import Delayed
+
+from skspatial_bayes._inference.evidence import Evidence
+from skspatial_bayes._models.base import (
+    CovarianceModel,
+    ErrorSampler,
+    Kriging,
+    Memo,
+    Precision,
+    SingularError,
+    Statistics,
+    Targets,
+)
+from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.local_kriging import conditional_statistics
+from skspatial_bayes._models.nngp_response import ResponseNNGP
+from skspatial_bayes._models.observations import Sites
+from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.persistence import saved
+from skspatial_bayes.distributed._borrowing import Search, fetch_neighbors
+from skspatial_bayes.distributed._conditioning import TileGraph, link_tiles
+from skspatial_bayes.distributed._tasks import compute, task
+from skspatial_bayes.distributed._tiles import TiledRows, Tiles, with_halo
+
+
+def _tile_statistics(
+    sites: Sites, graph: TileGraph, covariances: list[Covariance]
+) -> list[Statistics | None]:
+    """Return a tile's terms under each covariance, or None where that is singular."""
+    known = with_halo(sites, graph.halo)
+
+    def summarize(covariance: Covariance) -> Statistics | None:
+        try:
+            of_means = conditional_statistics(
+                covariance, known.points, known.values, known.noise, graph.neighbors
+            )
+        except SingularError:
+            return None
+        return sites.row_statistics(of_means, covariance.delta2)
+
+    return list(map(summarize, covariances))
+
+
+@dataclass
+class TileSums:
+    """Sums the tiles' statistics, for several covariances a pass, and remembers the sums."""
+
+    tiles: Tiles
+    n_neighbors: int
+    n_predict: int
+    ordering: str
+    seed: int
+    _graphs: Memo = field(default_factory=Memo)
+    _sums: dict[Hashable, Statistics | None] = field(default_factory=dict)
+
+    def __call__(self, rows: object, metric: Floats, covariance: Covariance) -> "TiledNNGP":
+        """Build a model of the tiles, as a ``Recipe`` does."""
+        return TiledNNGP(covariance, self.tiles, metric, self.n_predict, self)
+
+    def under(self, covariances: list[Covariance], metric: Floats) -> list[Statistics | None]:
+        """Return each covariance's statistics, with neighbours found under ``metric``."""
+        keys = [
+            (c.nu, c.phi, c.delta2, c.jitter, c.metric.tobytes(), metric.tobytes())
+            for c in covariances
+        ]
+        if new := {key: c for key, c in zip(keys, covariances) if key not in self._sums}:
+            tiles = zip(self.tiles.parts, self._graphs_under(metric))
+            tasks = [task(_tile_statistics, *tile, covariances=[*new.values()]) for tile in tiles]
+            for key, parts in zip(new, zip(*compute(tasks))):
+                self._sums[key] = None if None in parts else Statistics.total(list(parts))
+        return [self._sums[key] for key in keys]
+
+    def _graphs_under(self, metric: Floats) -> list[Delayed]:
+        settings = self.n_neighbors, self.ordering, self.seed
+        return self._graphs.get(
+            "graphs", metric.tobytes(), lambda: link_tiles(self.tiles, metric, *settings)
+        )
+
+
+@saved("tiled_nngp")
+@dataclass(eq=False)
+class TiledNNGP(CovarianceModel):
+    """``metric`` is that of the neighbour searches. Only a model being fitted has ``sums``."""
+
+    covariance: Covariance
+    tiles: Tiles
+    metric: Floats
+    n_predict: int
+    sums: TileSums | None = None
+
+    @property
+    def search(self) -> Search:
+        return Search.of(self.tiles, self.metric, self.n_predict)
+
+    def statistics(self) -> Statistics:
+        assert self.sums is not None
+        if (statistics := self.sums.under([self.covariance], self.metric)[0]) is None:
+            raise SingularError
+        return statistics
+
+    def _near(self, targets: Targets) -> ResponseNNGP:
+        """Return the model of those sites that the targets need."""
+        neighborhoods = targets.memo.get(
+            "fetched",
+            (self.tiles, self.metric.tobytes(), self.n_predict),
+            lambda: fetch_neighbors(self.tiles, targets.points, self.search),
+        )
+        return ResponseNNGP(self.covariance, neighborhoods)
+
+    def krige(self, targets: Targets) -> Kriging:
+        return self._near(targets).krige(targets)
+
+    def error_sampler(self, targets: Targets) -> ErrorSampler:
+        return self._near(targets).error_sampler(targets)
+
+    def precision(self) -> Precision:
+        raise ValueError(
+            "DistributedNNGPRegressor has no leave-one-out, which would bring every row to the "
+            "client. Predict held-out rows, or use ConjugateNNGPRegressor."
+        )
+
+    def release(self) -> None:
+        self.sums = None
+
+
+@dataclass(frozen=True)
+class TiledEvidence(Evidence):
+    """The evidence of tiled rows. ``local`` is that of their pilot sample, on the client."""
+
+    rows: TiledRows  # type: ignore[assignment]
+    local: Evidence
+    sums: TileSums
+
+    def pilot(self) -> Evidence:
+        return self.local
+
+    def diameter(self, metric: Floats) -> float:
+        return float(np.sqrt(12 * np.trace(metric @ self.rows.site_covariance @ metric.T))) or 1.0
+
+    def score(self, covariances: list[Covariance], metric: Floats) -> Floats:
+        self.sums.under(covariances, metric)  # one pass over the tiles serves them all
+        return super().score(covariances, metric)

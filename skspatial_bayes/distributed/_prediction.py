@@ -1,0 +1,122 @@
+"""Predict a Dask collection lazily: rows travel to their tiles, and results back to the rows."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeAlias
+
+import dask.array as da
+import numpy as np
+from dask.delayed import Delayed
+
+from skspatial_bayes._inference.mixture import Mixture
+from skspatial_bayes._inputs.layout import Layout
+from skspatial_bayes._inputs.table import read_table
+from skspatial_bayes._models.base import CovarianceModel, Targets
+from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.nngp_response import ResponseNNGP
+from skspatial_bayes._models.observations import Sites
+from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.threads import chunks
+from skspatial_bayes.distributed._borrowing import (
+    CHUNK_ROWS,
+    KnownNeighbors,
+    Neighborhood,
+    Search,
+    borrow,
+)
+from skspatial_bayes.distributed._model import TiledNNGP
+from skspatial_bayes.distributed._partitions import in_partition, known_lengths, split
+from skspatial_bayes.distributed._tasks import identify, owners, shuffle, task
+from skspatial_bayes.distributed._tiling import Tiling
+
+Output: TypeAlias = Callable[[Mixture, Targets, Floats], Floats]
+"""Given a mixture, targets and their covariates, returns one row of numbers for each target."""
+
+
+def mean(mixture: Mixture, targets: Targets, covariates: Floats) -> Floats:
+    return mixture.mean(targets, covariates)[:, np.newaxis]
+
+
+def mean_and_std(mixture: Mixture, targets: Targets, covariates: Floats) -> Floats:
+    distribution = mixture.distribution(targets, covariates, "response")
+    return np.column_stack([distribution.mean(), distribution.std()])
+
+
+def interval(mixture: Mixture, targets: Targets, covariates: Floats, level: float) -> Floats:
+    return mixture.distribution(targets, covariates, "response").interval(level)
+
+
+def tiled_model(mixture: Mixture) -> TiledNNGP:
+    """Return a component's model. All have the same tiles and the same neighbours."""
+    model = mixture.components[0].model
+    assert isinstance(model, TiledNNGP)
+    return model
+
+
+def with_models(mixture: Mixture, build: Callable[[Covariance], CovarianceModel]) -> Mixture:
+    """Return the same posteriors over other sites."""
+    components = [replace(c, model=build(c.model.covariance)) for c in mixture.components]
+    return Mixture(components, mixture.weights)
+
+
+def predict_lazily(
+    mixture: Mixture, layout: Layout, X: Any, output: Output, n_outputs: int
+) -> da.Array:
+    """Return an array of shape (n_rows, n_outputs), with one chunk for each partition of X."""
+    model, parts = tiled_model(mixture), split(X)
+    tiles, search = model.tiles, model.search
+    width = 2 + tiles.n_axes + len(layout.covariate_columns)
+    plan = {"layout": layout, "tiling": tiles.tiling, "width": width}
+    parcels = [task(_address_targets, part, number=k, **plan) for k, part in enumerate(parts)]
+    targets = shuffle(parcels, width, len(tiles))
+    halos = borrow(tiles, targets, search, shuffle)
+
+    # A task must not carry the references to all tiles: a copy of the record has none.
+    detached = with_models(mixture, lambda c: replace(model, covariance=c, tiles=replace(tiles)))
+    job = {"mixture": detached, "search": search, "output": output, "n_outputs": n_outputs}
+    results = [task(_predict, tiles.parts[k], halos[k], rows, **job) for k, rows in targets.items()]
+    returned = shuffle(results, 2 + n_outputs, len(parts))
+    return _as_array(list(returned.values()), known_lengths(X), n_outputs)
+
+
+def _as_array(blocks: list[Delayed], lengths: tuple[int, ...] | None, n_outputs: int) -> da.Array:
+    shapes = [(length, 1 + n_outputs) for length in lengths or [np.nan] * len(blocks)]
+    arrays = [da.from_delayed(block, shape, float) for block, shape in zip(blocks, shapes)]
+    return da.concatenate(arrays)[:, 1:]
+
+
+def _address_targets(X: Any, number: int, layout: Layout, tiling: Tiling, width: int) -> Floats:
+    if not len(X):
+        return np.empty((0, width))
+    with in_partition(number):
+        table = read_table(X)
+        layout.check(table)
+    layout.warn_if_far(table)
+    points = layout.points(table)
+    header = tiling.assign(points), identify(number, np.arange(len(points)))
+    return np.column_stack([*header, points, layout.covariates(table)])
+
+
+def _predict(
+    sites: Sites,
+    halo: Floats,
+    targets: Floats,
+    mixture: Mixture,
+    search: Search,
+    output: Output,
+    n_outputs: int,
+) -> Floats:
+    """Return the results of a tile's targets, addressed to the partitions that they came from."""
+    parcel = np.empty((len(targets), 2 + n_outputs))
+    parcel[:, 0], parcel[:, 1] = owners(targets[:, 0]), targets[:, 0]
+    neighborhood = Neighborhood(sites, halo, search)
+    for rows in chunks(len(targets), CHUNK_ROWS):
+        points, covariates = np.split(targets[rows, 1:], [sites.points.shape[1]], axis=1)
+        points = np.ascontiguousarray(points)
+        known = KnownNeighbors.among(
+            neighborhood.sites, neighborhood.nearest(points), search.metric
+        )
+        local = with_models(mixture, partial(ResponseNNGP, neighborhoods=known))
+        parcel[rows, 2:] = output(local, Targets(points), covariates)
+    return parcel

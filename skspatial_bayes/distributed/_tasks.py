@@ -1,0 +1,132 @@
+"""Hand tasks to Dask, and move rows between them.
+
+Rows travel in *parcels*: float matrices whose first column is the destination and whose second is
+an identifier. They arrive sorted by identifier, so no result depends on who finished first.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeAlias
+from uuid import uuid4
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+from dask.delayed import Delayed
+from dask.distributed import get_client, get_worker
+
+from skspatial_bayes._geometry.partitions import group_rows
+from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.threads import requested_threads, resources
+
+Exchange: TypeAlias = Callable[[list[Delayed], int, int], dict[int, Delayed]]
+"""Given parcels, their width and the number of destinations, returns what each one receives."""
+
+_ROWS_PER_OWNER = 2**32  # leaves 2**21 owners within the integers that a float holds exactly
+_FAN_IN = 8
+
+
+def identify(owner: int, rows: Ints) -> Floats:
+    """Return identifiers for some rows of a tile or a partition."""
+    return float(owner) * _ROWS_PER_OWNER + rows
+
+
+def owners(identifiers: Floats) -> Ints:
+    return (identifiers // _ROWS_PER_OWNER).astype(np.intp)
+
+
+def _run(function: Callable[..., Any], n_threads: int | None, *inputs: Any) -> Any:
+    with resources(n_threads):
+        return function(*inputs)
+
+
+def task(function: Callable[..., Any], *inputs: Any, **constants: Any) -> Delayed:
+    """Delay a call. Dask resolves ``inputs``, and does not look inside ``constants``."""
+    call = partial(_run, partial(function, **constants), requested_threads())
+    key = _new_key(function.__name__.strip("_"))
+    return dask.delayed(call, name=key)(*inputs, dask_key_name=key)
+
+
+def constant(value: Any) -> Delayed:
+    """Put a value of the client's into the graph, where the scheduler can send it again."""
+    return dask.delayed(value, name=_new_key("data"), traverse=False)
+
+
+def _new_key(name: str) -> str:
+    return f"{name}-{uuid4().hex}"
+
+
+def reduce(function: Callable[..., Any], parts: list[Delayed], **constants: Any) -> Delayed:
+    """Merge parts in a tree of a fixed shape. ``function`` takes a list of them."""
+    while True:
+        groups = [parts[start : start + _FAN_IN] for start in range(0, len(parts), _FAN_IN)]
+        parts = [task(function, group, **constants) for group in groups]
+        if len(parts) == 1:
+            return parts[0]
+
+
+def _succeeds(getter: Callable[[], object]) -> bool:
+    try:
+        getter()
+    except ValueError:
+        return False
+    return True
+
+
+def _scheduler() -> str | None:
+    """Inside a worker's task, run in place: waiting for the other workers could deadlock."""
+    return "synchronous" if _succeeds(get_worker) else None
+
+
+def compute(delayed: Any) -> Any:
+    """Return the result of a task, or of a list of tasks."""
+    return dask.delayed(delayed).compute(scheduler=_scheduler())
+
+
+def persist(*groups: list[Delayed]) -> tuple[list[Delayed], ...]:
+    """Keep results where they are computed. Dask remembers how to compute them again."""
+    return dask.persist(*groups, scheduler=_scheduler())
+
+
+def _to_frame(parcel: Floats) -> pd.DataFrame:
+    index = pd.Index(parcel[:, 0].astype(np.int64), name="destination")
+    return pd.DataFrame(parcel[:, 1:], index, list(map(str, range(1, parcel.shape[1]))))
+
+
+def _sort(rows: Floats) -> Floats:
+    return rows[np.argsort(rows[:, 0], kind="stable")]
+
+
+def _unpack(frame: pd.DataFrame) -> Floats:
+    return _sort(frame.to_numpy())
+
+
+def _join(parcels: list[Floats]) -> Floats:
+    return _sort(np.concatenate(parcels)[:, 1:])
+
+
+def shuffle(parcels: list[Delayed], width: int, n_destinations: int) -> dict[int, Delayed]:
+    """An ``Exchange`` between workers, which is lazy. The destination column is dropped."""
+    if n_destinations == 1:
+        return {0: task(_join, parcels)}
+    frames = [task(_to_frame, parcel) for parcel in parcels]
+    frame = dd.from_delayed(frames, meta=_to_frame(np.empty((0, width))))
+    on_cluster = _scheduler() is None and _succeeds(get_client)
+    arrived = frame.reset_index().set_index(
+        "destination",
+        divisions=[*range(n_destinations), n_destinations - 1],
+        shuffle_method="p2p" if on_cluster else "tasks",
+    )
+    return {k: task(_unpack, part) for k, part in enumerate(arrived.to_delayed())}
+
+
+def deal(parcel: Floats) -> dict[int, Delayed]:
+    """Send a parcel of the client's to those destinations that it has rows for."""
+    groups = enumerate(group_rows(parcel[:, 0].astype(np.intp)))
+    return {k: constant(_sort(parcel[rows, 1:])) for k, rows in groups if len(rows)}
+
+
+def relay(parcels: list[Delayed], width: int, n_destinations: int) -> dict[int, Delayed]:
+    """An ``Exchange`` through the client, for few rows. It leaves idle tiles alone."""
+    return deal(np.concatenate([np.empty((0, width)), *compute(parcels)]))

@@ -1,0 +1,203 @@
+"""Shuffle the training rows into tiles, which stay on the workers."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+from dask.delayed import Delayed
+
+from skspatial_bayes._geometry.boxes import bounding_box
+from skspatial_bayes._inference.mean_terms import MeanTerms
+from skspatial_bayes._inference.training import Training
+from skspatial_bayes._inputs.layout import Layout
+from skspatial_bayes._models.base import Statistics
+from skspatial_bayes._models.observations import Moments, Observations, Sites
+from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.persistence import saved
+from skspatial_bayes.distributed._partitions import Batch, in_partition, survey
+from skspatial_bayes.distributed._tasks import compute, identify, persist, shuffle, task
+from skspatial_bayes.distributed._tiling import Tiling
+
+_SURVEY_ROWS = 2**16
+_SURVEY_ROWS_PER_TILE = 100  # balances the tiles to about a tenth
+_MIN_PILOT_SITES = 150  # from one tile: two clusters and some scattered sites
+_MAX_PILOT_ROWS = 2**20
+_NO_ROWS = np.empty(0, dtype=np.int32)
+
+
+@saved("tiles")
+@dataclass(frozen=True, eq=False)
+class Tiles:
+    """What the client knows of the tiles. ``parts`` refers to the ``Sites`` of each.
+
+    A *record* is a site as one row: its point, its centred Z = [X y], and its noise.
+    """
+
+    tiling: Tiling
+    boxes: Floats
+    n_sites: Ints
+    n_space: int
+    record_width: int
+    parts: list[Delayed] = field(init=False, default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.tiling)
+
+    @property
+    def n_axes(self) -> int:
+        return self.boxes.shape[2]
+
+
+def to_records(sites: Sites, rows: Ints | slice = slice(None)) -> Floats:
+    return np.column_stack([sites.points[rows], sites.values[rows], sites.noise[rows]])
+
+
+def _record_columns(records: Floats, n_axes: int) -> tuple[Floats, Floats, Floats]:
+    return records[:, :n_axes].copy(), records[:, n_axes:-1].copy(), records[:, -1].copy()
+
+
+def from_records(records: Floats, n_axes: int, n_space: int) -> Sites:
+    return Sites(*_record_columns(records, n_axes), n_space, _NO_ROWS, None)
+
+
+def with_halo(sites: Sites, records: Floats) -> Sites:
+    """Return a tile's sites, followed by some of other tiles."""
+    own = sites.points, sites.values, sites.noise
+    pairs = zip(own, _record_columns(records, sites.points.shape[1]))
+    points, values, noise = map(np.concatenate, pairs)
+    return Sites(points, values, noise, sites.n_space, _NO_ROWS, None)
+
+
+@dataclass(frozen=True)
+class _Report:
+    """What a tile tells the client."""
+
+    moments: Moments
+    independent: Statistics
+    box: Floats
+    n_sites: int
+    centre: Floats
+    scatter: Floats
+    pilot_records: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class TiledRows:
+    """The training rows as tiles, with the sums and the sample that tuning asks for.
+
+    ``site_covariance`` is the covariance matrix of the sites' positions.
+    """
+
+    layout: Layout
+    terms: MeanTerms
+    tiles: Tiles
+    moments: Moments
+    independent: Statistics
+    site_covariance: Floats
+    pilot: Observations
+
+    def __len__(self) -> int:
+        return self.moments.n_rows
+
+    def centred(self, trend: str | None) -> tuple[MeanTerms, Self]:
+        """As ``Training.centred``. The tiles are built for one trend."""
+        assert trend == self.terms.trend
+        return self.terms, self
+
+    def independent_statistics(self) -> Statistics:
+        return self.independent
+
+
+def sample_rows(batches: list[Delayed], tile_size: int) -> tuple[Batch, int]:
+    """Return enough rows to lay out the tiles by, and the number of tiles."""
+    found = survey(batches, _SURVEY_ROWS)
+    n_tiles = -(-found.n_rows // tile_size)
+    if (needed := min(found.n_rows, _SURVEY_ROWS_PER_TILE * n_tiles)) > len(found.sample):
+        found = survey(batches, needed)
+    return found.sample, n_tiles
+
+
+def build_tiles(
+    batches: list[Delayed],
+    sample: Batch,
+    n_tiles: int,
+    layout: Layout,
+    trend: str | None,
+    pilot_sites: int,
+) -> TiledRows:
+    """Move each row to its tile, and collapse the tiles onto their distinct sites."""
+    points, n_space = layout.points(sample.table), layout.n_space
+    terms = MeanTerms.around(trend, points[:, :n_space], layout.covariates(sample.table), sample.y)
+    tiling = Tiling.balanced(points, n_space, n_tiles)
+    n_axes = points.shape[1]
+    record_width = n_axes + len(terms.centre) + 2
+    plan = {"layout": layout, "terms": terms, "tiling": tiling, "width": 2 + record_width}
+    parcels = [task(_address, batch, number=k, **plan) for k, batch in enumerate(batches)]
+    arrived = shuffle(parcels, 2 + record_width, len(tiling))
+
+    quotas = _pilot_quotas(pilot_sites, len(tiling))
+    max_rows = _MAX_PILOT_ROWS // max(1, np.count_nonzero(quotas))
+    shared = {"n_axes": n_axes, "n_space": n_space, "max_pilot_rows": max_rows}
+    built = [task(_collapse, arrived[k], pilot_sites=n, **shared) for k, n in enumerate(quotas)]
+    parts, delayed_reports = persist([tile[0] for tile in built], [tile[1] for tile in built])
+    reports: list[_Report] = compute(delayed_reports)
+
+    boxes, n_sites = np.array([r.box for r in reports]), np.array([r.n_sites for r in reports])
+    tiles = Tiles(tiling, boxes, n_sites, n_space, record_width)
+    tiles.parts.extend(parts)
+    between = np.cov([r.centre for r in reports], rowvar=False, ddof=0, aweights=n_sites)
+    pilot_records = np.concatenate([r.pilot_records for r in reports])
+    return TiledRows(
+        replace(layout, bounds=bounding_box(np.concatenate(boxes))[:, :n_space]),
+        terms,
+        tiles,
+        moments=sum((r.moments for r in reports[1:]), start=reports[0].moments),
+        independent=Statistics.total([r.independent for r in reports]),
+        site_covariance=sum(r.scatter for r in reports) / n_sites.sum() + between,
+        pilot=Observations(*_record_columns(pilot_records, n_axes), n_space),
+    )
+
+
+def _pilot_quotas(pilot_sites: int, n_tiles: int) -> list[int]:
+    """Share the pilot's sites between the tiles, or between some if each would give too few."""
+    quotas = np.zeros(n_tiles, dtype=int)
+    if n_givers := min(n_tiles, pilot_sites // _MIN_PILOT_SITES):
+        quotas[np.linspace(0, n_tiles - 1, n_givers).round().astype(int)] = pilot_sites // n_givers
+    return quotas.tolist()
+
+
+def _address(
+    batch: Batch | None, number: int, layout: Layout, terms: MeanTerms, tiling: Tiling, width: int
+) -> Floats:
+    if batch is None:
+        return np.empty((0, width))
+    with in_partition(number):
+        layout.check(batch.table)
+    rows = Training.from_table(layout, batch.table, batch.y, batch.noise_weight).under(terms)
+    header = tiling.assign(rows.points), identify(number, np.arange(len(rows)))
+    return np.column_stack([*header, rows.points, rows.values, rows.noise])
+
+
+def _collapse(
+    arrived: Floats, n_axes: int, n_space: int, pilot_sites: int, max_pilot_rows: int
+) -> tuple[Sites, _Report]:
+    if not len(arrived):
+        raise ValueError("X changed between two passes over it. Persist it, or write it to files.")
+    rows = Observations(*_record_columns(arrived[:, 1:], n_axes), n_space)
+    sites = rows.sites
+    pilot = rows.sample(pilot_sites, clustered=True) if pilot_sites else rows[:0]
+    if len(pilot) > max_pilot_rows:  # few sites with very many rows
+        pilot = pilot[np.random.default_rng(0).choice(len(pilot), max_pilot_rows, replace=False)]
+    centre = np.array([axis.mean() for axis in sites.points.T])
+    report = _Report(
+        rows.moments,
+        rows.independent_statistics(),
+        bounding_box(rows.points),
+        len(sites.points),
+        centre,
+        scatter=(sites.points - centre).T @ (sites.points - centre),
+        pilot_records=np.column_stack([pilot.points, pilot.values, pilot.noise]),
+    )
+    # Only leave-one-out needs the single rows.
+    repeats = sites.repeats and replace(sites.repeats, deviations=np.empty(0), noise=np.empty(0))
+    return replace(sites, site_of_row=_NO_ROWS, repeats=repeats), report
