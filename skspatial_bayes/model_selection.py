@@ -2,6 +2,7 @@
 
 import heapq
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -35,29 +36,32 @@ _DELTA2_LIMITS = 1e-3, 1e3
 
 
 def _header(X: Any) -> Table:
-    """Return a table without rows, in which to look up the columns of a raw X."""
+    """Return a blank table in which to look up the columns of a raw X."""
     if not hasattr(X, "columns"):
-        return Table([np.empty(0)] * X.shape[1])
+        return Table([np.zeros(1)] * X.shape[1])
     names = list(X.columns)
     columns = [np.zeros((1, 2) if str(dtype) == "geometry" else 1) for dtype in X.dtypes]
     return Table(columns, names if all(isinstance(name, str) for name in names) else None)
 
 
-def _read_coordinates(X: Any, coords: Any, metric: str) -> tuple[Layout, Table]:
-    """Read the coordinates of an X whose other columns may still hold text or NaN."""
+def _read_coordinates(X: Any, coords: Any) -> tuple[Table, list[int]]:
+    """Read an X that may still hold text or NaN: all columns but the coordinates become 0."""
     if sparse.issparse(X) or hasattr(X, "dask") or np.ma.isMaskedArray(X):
         table = read_table(X)
     elif hasattr(X, "columns"):
-        positions = find_coordinates(_header(X), coords, [])
-        table = read_table(X.iloc[:, positions] if hasattr(X, "iloc") else X[:, positions])
-        coords = range(len(positions))
+        header = _header(X)
+        positions = find_coordinates(header, coords, [])
+        part = read_table(X.iloc[:, positions] if hasattr(X, "iloc") else X[:, positions])
+        found, blank = dict(zip(positions, part.columns)), np.broadcast_to(0.0, len(part))
+        columns = [found.get(j, blank) for j in range(len(header.columns))]
+        dates = tuple(positions[j] for j in part.date_columns)
+        return replace(part, columns=columns, names=header.names, date_columns=dates), positions
     else:
         array = X if isinstance(X, np.ndarray) and X.dtype.kind != "U" else np.array(X, object)
         array = check_array(array, dtype=None, ensure_all_finite=False, input_name="X")
-        wanted = [0, 1] if coords is None else find_coordinates(_header(array), coords, [])
-        # Blanking the others, rather than dropping them, keeps the positions in messages right.
-        table = read_table(np.where(np.isin(np.arange(array.shape[1]), wanted), array, 0))
-    return Layout.infer(table, coords, metric), table
+        positions = find_coordinates(_header(array), coords, [])
+        table = read_table(np.where(np.isin(np.arange(array.shape[1]), positions), array, 0))
+    return table, find_coordinates(table, coords, [])
 
 
 class SpatialBlockKFold(BaseCrossValidator):
@@ -80,7 +84,8 @@ class SpatialBlockKFold(BaseCrossValidator):
         Cut the map into this many compact blocks with equally many sites. The default is five
         for each fold, unless ``block_size`` is given.
     block_size : float, default=None
-        Instead, cut the map into squares with this side, in coordinate units.
+        Instead, cut the map into squares with this side, in coordinate units. A strip left over
+        at the edge joins its neighbours if it is less than half as wide.
     buffer : float, default=0.0
         Leave out of each training set the rows within this distance of a test row.
     random_state : int, RandomState or Generator, default=None
@@ -182,8 +187,8 @@ class SpatialBlockKFold(BaseCrossValidator):
 
     def _blocks(self, X: Any) -> tuple[Floats, Ints, Ints]:
         """Return the distinct sites, each row's site, and each site's block."""
-        layout, table = _read_coordinates(X, self.coords, self.metric)
-        locations = layout.locations(table)
+        table, columns = _read_coordinates(X, self.coords)
+        locations = Layout.infer(table, columns, self.metric).locations(table)
         first_rows, site_of_row = distinct_sites(locations)
         sites = locations[first_rows]
         if len(sites) < 2:
@@ -206,9 +211,9 @@ class SpatialBlockKFold(BaseCrossValidator):
 
 
 def _cells(sites: Floats, size: float) -> Floats:
-    """Return each site's square, as whole numbers. The far edge belongs to the last square."""
+    """Return each site's square, as whole numbers. Less than half a square joins its neighbour."""
     scaled = (sites - bounding_box(sites)[0]) / size
-    last = np.maximum(np.ceil(bounding_box(scaled)[1] - _ROUNDING) - 1, 0)
+    last = np.maximum(np.floor(bounding_box(scaled)[1] - 0.5 + _ROUNDING), 0)
     return np.minimum(np.floor(scaled + _ROUNDING), last)
 
 

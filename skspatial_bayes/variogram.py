@@ -281,7 +281,7 @@ class _Pairs:
         apart = np.column_stack([self.points[:size], 2 * radius * groups])
         first, second = _close_pairs_tree(apart).query_pairs(radius, output_type="ndarray").T
         group_sizes = np.bincount(groups)
-        return first, second, group_sizes @ (group_sizes - 1) / (n_rows * (n_rows - 1))
+        return first, second, float(group_sizes @ (group_sizes - 1)) / (n_rows * (n_rows - 1))
 
     def totals(self, edges: Floats, share: float, sector: _Sector | None) -> Floats:
         """Return each bin's pairs used, pairs in all, and sums of distance and semivariance."""

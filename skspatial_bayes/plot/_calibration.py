@@ -1,0 +1,195 @@
+"""What a model promised, against what happened."""
+
+from typing import Any, Self
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+from sklearn.base import is_classifier
+
+from skspatial_bayes._inference.distributions import PredictiveDistribution
+from skspatial_bayes._inputs.table import read_vector
+from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.checks import check_count, check_option
+from skspatial_bayes.plot._shared import axes_or_new, reach
+
+_AXIS_LABELS = {
+    "coverage": ("Level of the central interval", "Share of values inside it"),
+    "probability": ("Predicted probability", "Observed frequency"),
+    "count": ("Predicted count", "Mean observed count"),
+}
+_DIAGONAL = "Calibrated"
+
+
+class CalibrationDisplay:
+    """Observed against expected values. A calibrated model follows the diagonal.
+
+    For a Gaussian model these are the coverage and the level of central intervals: below the
+    diagonal, intervals are too narrow. For a GLMM they are the mean outcome and the mean
+    prediction, in groups of rows with like predictions.
+
+    Parameters
+    ----------
+    expected, observed : array-like of shape (n_points,)
+        The points of the curve.
+    kind : {"coverage", "probability", "count"}, default="coverage"
+        What they are.
+
+    Attributes
+    ----------
+    line_ : matplotlib Line2D
+        The curve.
+    ax_ : matplotlib Axes
+        The axes drawn on.
+    figure_ : matplotlib Figure
+        Their figure.
+
+    Examples
+    --------
+    >>> from skspatial_bayes import ConjugateNNGPRegressor
+    >>> from skspatial_bayes.datasets import make_spatial_regression
+    >>> from skspatial_bayes.plot import CalibrationDisplay
+    >>> X, y = make_spatial_regression(2000, random_state=0)
+    >>> model = ConjugateNNGPRegressor().fit(X[:1000], y[:1000])
+    >>> display = CalibrationDisplay.from_estimator(model, X[1000:], y[1000:])
+    >>> bool(abs(display.observed - display.expected).max() < 0.06)
+    True
+    """
+
+    def __init__(self, expected: ArrayLike, observed: ArrayLike, *, kind: str = "coverage") -> None:
+        check_option("kind", kind, _AXIS_LABELS)
+        self.expected = np.asarray(expected, dtype=np.float64)
+        self.observed = np.asarray(observed, dtype=np.float64)
+        self.kind = kind
+
+    def plot(self, ax: Axes | None = None, *, name: str | None = None, **kwargs: Any) -> Self:
+        """Draw the curve. Several can share one pair of axes.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw. None makes a new figure.
+        name : str, default=None
+            The legend's entry.
+        **kwargs
+            Passed to ``Axes.plot``.
+
+        Returns
+        -------
+        self
+        """
+        self.ax_ = ax = axes_or_new(ax)
+        self.figure_ = ax.figure
+        if all(line.get_label() != _DIAGONAL for line in ax.lines):
+            ax.axline((0, 0), slope=1, color="0.5", linestyle=":", label=_DIAGONAL)
+        style: dict[str, Any] = {"label": name or "Model"} | kwargs
+        (self.line_,) = ax.plot(self.expected, self.observed, ".-", **style)
+        top = 1.05 * max(ax.dataLim.max) if self.kind == "count" else 1
+        xlabel, ylabel = _AXIS_LABELS[self.kind]
+        ax.set(xlim=(0, top), ylim=(0, top), xlabel=xlabel, ylabel=ylabel, aspect="equal")
+        ax.legend(loc="upper left")
+        return self
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: ArrayLike,
+        y: ArrayLike,
+        *,
+        n_bins: int = 20,
+        ax: Axes | None = None,
+        name: str | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """Check a model's predictions of held-out rows.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A fitted estimator of this package, or a Pipeline or search that ends in one.
+        X : array-like or data frame of shape (n_rows, n_features)
+            Rows that it was not fitted to. For the training rows, pass the result of
+            ``loo_predict`` to :meth:`from_predictions`.
+        y : array-like of shape (n_rows,)
+            Their outcomes.
+        n_bins : int, default=20
+            The steps between the levels 0 and 1, or a GLMM's number of groups of rows.
+        ax : matplotlib Axes, default=None
+            Where to draw. None makes a new figure.
+        name : str, default=None
+            The legend's entry.
+        **kwargs
+            Passed to ``Axes.plot``.
+
+        Returns
+        -------
+        CalibrationDisplay
+        """
+        check_count("n_bins", n_bins, minimum=2)
+        estimator, X = reach(estimator, X)
+        if hasattr(estimator, "predict_distribution"):
+            distribution = estimator.predict_distribution(X)
+            return cls.from_predictions(y, distribution, n_bins=n_bins, ax=ax, name=name, **kwargs)
+        if is_classifier(estimator):
+            labels = np.asarray(y)
+            if not (known := np.isin(labels, estimator.classes_)).all():
+                raise ValueError(
+                    f"y holds {labels[~known].tolist()[0]!r}, which is not one of the classes "
+                    f"{estimator.classes_.tolist()}."
+                )
+            kind, predicted = "probability", estimator.predict_proba(X)[:, -1]
+            y = labels == estimator.classes_[-1]
+        else:
+            kind, predicted = "count", estimator.predict(X)
+        means = _group_means(predicted, read_vector(y, len(predicted)), n_bins)
+        return cls(*means, kind=kind).plot(ax, name=name, **kwargs)
+
+    @classmethod
+    def from_predictions(
+        cls,
+        y_true: ArrayLike,
+        distribution: PredictiveDistribution,
+        *,
+        n_bins: int = 20,
+        ax: Axes | None = None,
+        name: str | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """Check the coverage of predictive distributions.
+
+        Parameters
+        ----------
+        y_true : array-like of shape (n_rows,)
+            The observed values.
+        distribution : PredictiveDistribution
+            The result of ``predict_distribution`` or of ``loo_predict``.
+        n_bins : int, default=20
+            The steps between the levels 0 and 1.
+        ax : matplotlib Axes, default=None
+            Where to draw. None makes a new figure.
+        name : str, default=None
+            The legend's entry.
+        **kwargs
+            Passed to ``Axes.plot``.
+
+        Returns
+        -------
+        CalibrationDisplay
+        """
+        check_count("n_bins", n_bins, minimum=2)
+        if not isinstance(distribution, PredictiveDistribution):
+            raise TypeError("distribution must come from predict_distribution or loo_predict.")
+        ranks = distribution.cdf(read_vector(y_true, len(distribution), "y_true"))
+        least_levels = np.sort(np.abs(2 * ranks - 1))  # of an interval that holds the value
+        levels = np.arange(1, n_bins) / n_bins
+        observed = np.searchsorted(least_levels, levels, side="right") / len(ranks)
+        return cls(levels, observed).plot(ax, name=name, **kwargs)
+
+
+def _group_means(predicted: Floats, outcomes: Floats, n_groups: int) -> tuple[Floats, Floats]:
+    """Average both within quantiles of the predictions. Equal predictions share a group."""
+    cuts = np.quantile(predicted, np.arange(1, n_groups) / n_groups)
+    groups = np.unique(np.searchsorted(cuts, predicted), return_inverse=True)[1]
+    sizes = np.bincount(groups)
+    return np.bincount(groups, predicted) / sizes, np.bincount(groups, outcomes) / sizes

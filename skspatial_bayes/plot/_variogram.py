@@ -1,0 +1,170 @@
+"""An empirical variogram beside a model's."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from skspatial_bayes._inference.mixture import Component, Mixture
+from skspatial_bayes._inputs.table import read_vector
+from skspatial_bayes._models.covariance import correlation_at
+from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes.plot._shared import axes_or_new, reach, read_spatial
+from skspatial_bayes.variogram import EmpiricalVariogram, _variogram_of
+
+
+class VariogramDisplay:
+    """An empirical variogram as points, and a model's as a curve.
+
+    Parameters
+    ----------
+    variogram : EmpiricalVariogram
+        The result of ``empirical_variogram``.
+    model : callable, default=None
+        Maps distances to semivariances, as the result of ``fit_variogram`` does.
+    distance_label : str, default="Distance"
+        The label of the horizontal axis.
+
+    Attributes
+    ----------
+    points_ : matplotlib Line2D
+        The empirical variogram.
+    line_ : matplotlib Line2D or None
+        The model's curve.
+    ax_ : matplotlib Axes
+        The axes drawn on.
+    figure_ : matplotlib Figure
+        Their figure.
+
+    Examples
+    --------
+    >>> from skspatial_bayes.datasets import make_spatial_regression
+    >>> from skspatial_bayes.plot import VariogramDisplay
+    >>> from skspatial_bayes.variogram import empirical_variogram, fit_variogram
+    >>> variogram = empirical_variogram(*make_spatial_regression(500, random_state=0))
+    >>> display = VariogramDisplay(variogram, fit_variogram(variogram)).plot()
+    >>> display.ax_.get_ylabel()
+    'Semivariance'
+    """
+
+    def __init__(
+        self,
+        variogram: EmpiricalVariogram,
+        model: Callable[[Floats], Floats] | None = None,
+        *,
+        distance_label: str = "Distance",
+    ) -> None:
+        self.variogram = variogram
+        self.model = model
+        self.distance_label = distance_label
+
+    def plot(self, ax: Axes | None = None, *, name: str | None = None, **kwargs: Any) -> Self:
+        """Draw the variogram. Several can share one pair of axes.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw. None makes a new figure.
+        name : str, default=None
+            The legend's entry. A directional variogram defaults to its azimuth.
+        **kwargs
+            Passed to ``Axes.plot`` for the points.
+
+        Returns
+        -------
+        self
+        """
+        self.ax_ = ax = axes_or_new(ax)
+        self.figure_, variogram = ax.figure, self.variogram
+        if name is None and variogram.azimuth is not None:
+            name = f"Azimuth {variogram.azimuth:g}°"
+        style: dict[str, Any] = {"label": name or "Data", "clip_on": False} | kwargs
+        (self.points_,) = ax.plot(variogram.distance, variogram.semivariance, "o", **style)
+        self.line_ = None
+        if self.model is not None:
+            distance = variogram.distance[-1] * np.linspace(0, 1, 300) ** 2
+            style = {"color": self.points_.get_color(), "label": None if name else "Model"}
+            (self.line_,) = ax.plot(distance, self.model(distance), **style)
+        ax.set(xlabel=self.distance_label, ylabel="Semivariance")
+        # Starting at zero shows the nugget. Unlike fixed limits, this lets later curves in.
+        ax.update_datalim([(0, 0)])
+        self.points_.sticky_edges.x.append(0)
+        self.points_.sticky_edges.y.append(0)
+        ax.autoscale_view()
+        ax.legend(loc="lower right")
+        return self
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: ArrayLike,
+        y: ArrayLike,
+        *,
+        bins: ArrayLike | int | str = "auto",
+        max_distance: float | None = None,
+        ax: Axes | None = None,
+        name: str | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """Compare a fitted covariance with the variogram of y less the fitted covariate effects.
+
+        Distance is the estimator's own: after a pipeline's scaling, and with its anisotropy and
+        time scale. A low-rank model shows the covariance that it approximates.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A fitted spatial Gaussian estimator, or a Pipeline or search that ends in one.
+        X : array-like or data frame of shape (n_rows, n_features)
+            The rows, usually those it was fitted to.
+        y : array-like of shape (n_rows,)
+            Their response.
+        bins : "auto", int or array-like, default="auto"
+            As for ``empirical_variogram``.
+        max_distance : float, default=None
+            As for ``empirical_variogram``.
+        ax : matplotlib Axes, default=None
+            Where to draw. None makes a new figure.
+        name : str, default=None
+            The legend's entry.
+        **kwargs
+            Passed to ``Axes.plot`` for the points.
+
+        Returns
+        -------
+        VariogramDisplay
+        """
+        estimator, X = reach(estimator, X)
+        if not hasattr(estimator, "_mixture"):
+            raise TypeError(
+                f"{type(estimator).__name__} implies no variogram of y. To look for a pattern "
+                "that it missed, pass held-out residuals to empirical_variogram."
+            )
+        table, layout, mixture = read_spatial(estimator, X), estimator._layout, estimator._mixture
+        points, covariates = layout.points(table), layout.covariates(table)
+        mean = mixture.average(lambda c: c.fixed_effects(c.terms.design(points, covariates)))
+        metric = mixture.components[mixture.weights.argmax()].model.covariance.metric
+        residuals = read_vector(y, len(table)) - mean
+        variogram = _variogram_of((points - points[0]) @ metric.T, residuals, bins, max_distance)
+        label = "Distance" + ", km" * (layout.metric == "sphere")
+        if layout.time_column is not None:
+            label += " (in space and scaled time)"
+        elif not np.array_equal(metric, np.eye(len(metric))):
+            label += " (corrected for anisotropy)"
+        display = cls(variogram, partial(_mixture_curve, mixture), distance_label=label)
+        return display.plot(ax, name=name, **kwargs)
+
+
+def _mixture_curve(mixture: Mixture, distance: Floats) -> Floats:
+    def curve(component: Component) -> Floats:
+        covariance = component.model.covariance
+        correlation = correlation_at(covariance.phi * distance, covariance.family, covariance.nu)
+        if taper := getattr(component.model, "taper", None):
+            correlation *= np.maximum(1 - distance / taper, 0) ** 4 * (1 + 4 * distance / taper)
+        return component.posterior.sigma2 * (covariance.delta2 + 1 - correlation)
+
+    return mixture.average(curve)
