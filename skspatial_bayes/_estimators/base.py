@@ -20,7 +20,8 @@ class SpatialEstimator(BaseEstimator):
     _layout: Layout
 
     def _resources(self) -> AbstractContextManager[None]:
-        n_threads, verbose = getattr(self, "n_threads", None), getattr(self, "verbose", 0)
+        n_threads = getattr(getattr(self, "estimator", self), "n_threads", None)
+        verbose = getattr(self, "verbose", 0)
         check_count("n_threads", n_threads, also=(None,))
         if not isinstance(verbose, bool):
             check_count("verbose", verbose, minimum=0)
@@ -39,6 +40,9 @@ class SpatialEstimator(BaseEstimator):
 
     def _read_training(self, X: Any, y: Any, reset: bool = True) -> Table:
         """Validate X, and record or compare its columns. ``y`` is only checked for presence."""
+        if hasattr(X, "columns"):  # a wrong name explains more than the NaN that it may cause
+            validate_data(self, X, y, reset=reset, skip_check_array=True)
+            return read_table(X)
         table = read_table(X)
         validate_data(self, X, y, reset=reset, skip_check_array=True)
         return table
@@ -46,12 +50,7 @@ class SpatialEstimator(BaseEstimator):
     def _read_new(self, X: Any) -> Table:
         """Validate rows to predict at."""
         check_is_fitted(self)
-        if hasattr(X, "columns"):  # a wrong name explains more than the NaN that it may cause
-            validate_data(self, X, reset=False, skip_check_array=True)
-            table = read_table(X)
-        else:
-            table = read_table(X)
-            validate_data(self, X, reset=False, skip_check_array=True)
+        table = self._read_training(X, "no_validation", reset=False)
         self._layout.check(table)
         self._layout.warn_if_far(table)
         return table

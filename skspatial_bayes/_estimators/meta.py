@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +17,6 @@ from skspatial_bayes._inputs.layout import Layout
 from skspatial_bayes._inputs.table import Table
 from skspatial_bayes._runtime.arrays import Ints
 from skspatial_bayes._runtime.checks import check_n_jobs, check_option
-from skspatial_bayes._runtime.threads import resources
 
 _PREFIX = "estimator__"
 
@@ -95,9 +94,6 @@ class MetaEstimator(GaussianEstimator):
             if any(k not in defaults or value is not defaults[k] for k, value in inner.items()):
                 params["estimator"] = default.set_params(**inner)
         return super().set_params(**params)
-
-    def _resources(self) -> AbstractContextManager[None]:
-        return resources(getattr(self.estimator, "n_threads", None), self.verbose)
 
     def _check_parameters(self) -> None:
         inner = self.estimator

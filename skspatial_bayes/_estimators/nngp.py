@@ -120,8 +120,11 @@ class ConjugateNNGPRegressor(GPEstimator):
         self, seed: int, rows: Observations, metric: Floats, covariance: Covariance
     ) -> CovarianceModel:
         n_fit, n_predict = int(self.n_neighbors), self.n_neighbors_predict
-        n_predict = max(30, n_fit) if n_predict == "auto" else int(n_predict)
-        neighborhoods = Neighborhoods(rows.sites, metric, n_fit, n_predict, self.ordering, seed)
+        if n_predict == "auto":  # n - 1 neighbours are all that a site has, but a new one has n
+            n_predict = max(30, n_fit + (n_fit == len(rows.sites.points) - 1))
+        neighborhoods = Neighborhoods(
+            rows.sites, metric, n_fit, int(n_predict), self.ordering, seed
+        )
         # Without noise, w is y - X beta, and the two models are one.
         latent = self.model == "latent" and covariance.delta2 > 0
         return (LatentNNGP if latent else ResponseNNGP)(covariance, neighborhoods)

@@ -57,22 +57,24 @@ class Evidence:
         return fit_with_jitter(build, covariance, self.prior)
 
     def score(self, covariances: list[Covariance], metric: Floats) -> Floats:
-        """Return the log evidence of each covariance, with neighbours found under ``metric``."""
+        """Return what tuning maximises, with neighbours found under ``metric``."""
 
         def build(covariance: Covariance) -> CovarianceModel:
             return self.recipe.build(self.rows, metric, covariance).scorer()
 
         def score_one(covariance: Covariance) -> float:
             try:
-                return fit_with_jitter(build, covariance, self.prior)[1].log_evidence
+                posterior = fit_with_jitter(build, covariance, self.prior)[1]
             except SingularError:
                 return -np.inf
+            return posterior.log_evidence + self.prior.log_tuning_factor(1.0, covariance.delta2)
 
         # Small problems share the threads between them; a large one uses all by itself.
         small = _MIN_THREADED_ROWS <= len(self.rows) <= 2 * self.recipe.pilot_sites
         return np.array(map_tasks(score_one, covariances, max_threads=None if small else 1))
 
     def without_field(self) -> float:
-        """Return the log evidence of independent rows."""
+        """Return the score of independent rows."""
         scale = self.prior.scale_at(field_variance=0.0, delta2=1.0)
-        return Posterior.update(self.prior, scale, self.rows.independent_statistics()).log_evidence
+        posterior = Posterior.update(self.prior, scale, self.rows.independent_statistics())
+        return posterior.log_evidence + self.prior.log_tuning_factor(0.0, 1.0)

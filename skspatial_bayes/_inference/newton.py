@@ -78,17 +78,18 @@ def maximize(objective: Objective, start: Floats, bounds: Floats, tolerance: flo
                 return Optimum(point, value, True)
             trial, trial_value = visit(point + step)
 
-        # A variance that runs to zero flattens out, and Newton would creep after it.
-        as_expected = abs(trial_value - value - expected) < 0.1 * expected
-        while (
-            trial_value - value > 1.1 * expected > tolerance and np.abs(step).max() < 2 * _MAX_STEP
-        ):
-            further, further_value = visit(point + 2 * step)
-            if not further_value > trial_value:
+        # Try longer steps where the surface flattens, as when a variance runs to zero, and shorter
+        # ones after an overshoot.
+        gain = trial_value - value
+        factor = 2.0 if gain > 1.1 * expected else 0.5 if gain < 0.3 * expected else 1.0
+        while factor != 1 and expected > tolerance and factor * np.abs(step).max() <= 2 * _MAX_STEP:
+            other, other_value = visit(point + factor * step)
+            if not other_value > trial_value:
                 break
-            step, trial, trial_value = 2 * step, further, further_value
+            step, trial, trial_value = factor * step, other, other_value
 
-        gain, point, value = trial_value - value, trial, trial_value
-        if gain < tolerance or (as_expected and np.abs(step).max() < _SMALL_STEP):
+        point, value = trial, trial_value
+        near_peak = abs(gain - expected) < 0.1 * expected and np.abs(step).max() < _SMALL_STEP
+        if near_peak or gain < tolerance / 10 or max(gain, expected) < tolerance:
             return Optimum(point, value, True)
     return Optimum(point, value, False)

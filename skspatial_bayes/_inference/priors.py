@@ -55,6 +55,16 @@ class Prior:
             return self.scale
         return self.residual_variance / (field_variance + delta2 * self.moments.mean_noise)
 
+    def log_tuning_factor(self, field_variance: float, delta2: float) -> float:
+        """Return what tuning adds to the log evidence, so that a flat prior is fair to the field.
+
+        The flat prior is a limit of N(0, sigma2 Vb), and narrows as sigma2 vanishes. The evidence
+        gains log(delta2) / 2 for each coefficient without bound, and enough covariates would tune
+        any field away. This factor ties the prior's width to the total variance instead.
+        """
+        n_flat = 0 if self.gram.any() else self.basis.shape[1]
+        return -n_flat / 2 * np.log(field_variance + delta2 * self.moments.mean_noise)
+
 
 def _whiten(gram: Floats) -> tuple[Floats, Floats, float]:
     """Return B with B' G B = I, G's null space, and its log pseudo-determinant."""

@@ -1,5 +1,6 @@
 """Read arrays and data frames into numeric columns, or say which column is at fault."""
 
+import datetime
 import re
 from dataclasses import dataclass, replace
 from typing import Any
@@ -74,8 +75,10 @@ def _read_frame(frame: Any) -> Table:
             values, crs = _read_points(series, what), series.crs
         else:
             values = _series_values(series, what)
-        if values.dtype.kind == "M":
-            values = (values - np.datetime64(0, "s")) / np.timedelta64(1, "D")
+        if values.dtype.kind == "M" or isinstance(values[0], datetime.date):
+            values = (values.astype("datetime64[us]") - np.datetime64(0, "s")) / np.timedelta64(
+                1, "D"
+            )
             dates.append(position)
         columns.append(_numeric(values, what))
     return Table(
@@ -121,8 +124,6 @@ def _numeric(values: NDArray[Any], what: str) -> NDArray[Any]:
 
 
 def _from_objects(values: NDArray[Any], what: str) -> NDArray[Any]:
-    if hasattr(values[0], "toordinal"):
-        return values.astype("datetime64[us]")
     try:
         return values.astype(np.float64)
     except TypeError as error:

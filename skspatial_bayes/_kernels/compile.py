@@ -1,6 +1,8 @@
 """The compiler settings that every kernel shares."""
 
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -12,9 +14,13 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
 }
 
+_SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
+
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, and cache the code on disk where some folder is writable."""
+    # numba checks only a kernel's own file, and would keep stale copies of what that calls.
+    function.__qualname__ += f"_{_SOURCES:08x}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:

@@ -13,6 +13,7 @@ from skspatial_bayes._models.base import (
     CovarianceModel,
     ErrorSampler,
     Kriging,
+    Memo,
     Precision,
     Statistics,
     Targets,
@@ -56,7 +57,7 @@ class BlockDiagonal(CovarianceModel):
     points: Floats
     labels: Ints
     n_jobs: int | None
-    _search: tuple[NeighborSearch, Ints] | None = field(init=False, default=None)
+    _memo: Memo = field(init=False, default_factory=Memo)
 
     def statistics(self) -> Statistics:
         # A block may come back from another process, with what it has computed.
@@ -76,10 +77,11 @@ class BlockDiagonal(CovarianceModel):
         def mapped(points: Floats) -> Floats:
             return (points - self.points[0]) @ self.covariance.metric.T
 
-        if self._search is None:
+        def build() -> tuple[NeighborSearch, Ints]:
             first_rows = distinct_sites(self.points, len(self.covariance.anisotropy))[0]
-            self._search = NeighborSearch(mapped(self.points[first_rows])), self.labels[first_rows]
-        search, labels = self._search
+            return NeighborSearch(mapped(self.points[first_rows])), self.labels[first_rows]
+
+        search, labels = self._memo.get("search", None, build)
         groups = group_rows(labels[search.query(mapped(targets.points))[1][:, 0]])
         pairs = zip(self.blocks, groups)
         return [(block, rows, Targets(targets.points[rows])) for block, rows in pairs if len(rows)]

@@ -1,0 +1,51 @@
+"""One quick instance of each estimator, and data that suit any of them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone, is_classifier
+
+import skspatial_bayes as sb
+from tests import oracle
+
+GPS = {
+    "response": sb.ConjugateNNGPRegressor(),
+    "latent": sb.ConjugateNNGPRegressor(model="latent"),
+    "exact": sb.ConjugateGPRegressor(),
+    "low_rank": sb.LowRankGPRegressor(n_knots=60),
+}
+METAS = {
+    "stacking": sb.PredictiveStackingRegressor(),
+    "meta_kriging": sb.SpatialMetaKriging(sb.ConjugateNNGPRegressor(), n_subsets=2),
+}
+GLMMS = {"classifier": sb.SMBGLMMClassifier(n_knots=30), "poisson": sb.SMBGLMMPoisson(n_knots=30)}
+LINEAR = {"linear": sb.ConjugateLinearRegressor()}
+GAUSSIAN = GPS | METAS
+SPATIAL = GAUSSIAN | GLMMS
+ALL = SPATIAL | LINEAR
+
+X, y = oracle.simulate(200, phi=3)
+FRAME = pd.DataFrame(X, columns=["x", "y", "height"])
+
+
+def each(models):
+    return pytest.mark.parametrize("model", models.values(), ids=models)
+
+
+def fit(model, X, y=y, **parameters):
+    """Fit a copy, to y or to labels or counts made from it."""
+    if is_classifier(model):
+        y = np.asarray(y) > 1
+    elif isinstance(model, sb.SMBGLMMPoisson):
+        y = np.floor(np.exp(np.asarray(y) / 3))
+    if hasattr(model, "estimator"):
+        parameters = {
+            k if k in model.get_params() else f"estimator__{k}": v for k, v in parameters.items()
+        }
+    return clone(model).set_params(**parameters).fit(X, y)
+
+
+def answer(model, X):
+    """Return a prediction and an interval for each row."""
+    predicted = model.predict_proba(X)[:, 1] if is_classifier(model) else model.predict(X)
+    return np.column_stack([predicted, model.predict_interval(X)])
