@@ -19,6 +19,8 @@ _AXIS_LABELS = {
     "count": ("Predicted count", "Mean observed count"),
 }
 _DIAGONAL = "Calibrated"
+_N_LEVEL_STEPS = 20
+_N_GROUPS = 10
 
 
 class CalibrationDisplay:
@@ -97,7 +99,7 @@ class CalibrationDisplay:
         X: ArrayLike,
         y: ArrayLike,
         *,
-        n_bins: int = 20,
+        n_bins: int | None = None,
         ax: Axes | None = None,
         name: str | None = None,
         **kwargs: Any,
@@ -113,8 +115,9 @@ class CalibrationDisplay:
             ``loo_predict`` to :meth:`from_predictions`.
         y : array-like of shape (n_rows,)
             Their outcomes.
-        n_bins : int, default=20
-            The steps between the levels 0 and 1, or a GLMM's number of groups of rows.
+        n_bins : int, default=None
+            The steps between the levels 0 and 1, by default 20. For a GLMM, the number of groups
+            of rows, by default 10.
         ax : matplotlib Axes, default=None
             Where to draw. None makes a new figure.
         name : str, default=None
@@ -126,10 +129,10 @@ class CalibrationDisplay:
         -------
         CalibrationDisplay
         """
-        check_count("n_bins", n_bins, minimum=2)
+        check_count("n_bins", n_bins, minimum=2, also=(None,))
         estimator, X = reach(estimator, X)
         if hasattr(estimator, "predict_distribution"):
-            distribution = estimator.predict_distribution(X)
+            distribution, n_bins = estimator.predict_distribution(X), n_bins or _N_LEVEL_STEPS
             return cls.from_predictions(y, distribution, n_bins=n_bins, ax=ax, name=name, **kwargs)
         if is_classifier(estimator):
             labels = np.asarray(y)
@@ -142,7 +145,7 @@ class CalibrationDisplay:
             y = labels == estimator.classes_[-1]
         else:
             kind, predicted = "count", estimator.predict(X)
-        means = _group_means(predicted, read_vector(y, len(predicted)), n_bins)
+        means = _group_means(predicted, read_vector(y, len(predicted)), n_bins or _N_GROUPS)
         return cls(*means, kind=kind).plot(ax, name=name, **kwargs)
 
     @classmethod
@@ -151,7 +154,7 @@ class CalibrationDisplay:
         y_true: ArrayLike,
         distribution: PredictiveDistribution,
         *,
-        n_bins: int = 20,
+        n_bins: int = _N_LEVEL_STEPS,
         ax: Axes | None = None,
         name: str | None = None,
         **kwargs: Any,

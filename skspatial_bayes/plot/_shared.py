@@ -100,4 +100,4 @@ def frame_map(ax: Axes, axis_names: list[str], metric: str, north: Floats) -> No
     aspect = 1 / np.cos(middle) if metric == "sphere" else 1.0
     ax.set(xlabel=axis_names[0], ylabel=axis_names[1], aspect=aspect)
     ax.locator_params(nbins=5)
-    ax.ticklabel_format(useOffset=False)
+    ax.ticklabel_format(style="plain", useOffset=False)
