@@ -20,7 +20,7 @@ from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_count, check_option, is_option
 from skspatial_bayes._runtime.persistence import public
 
-_PILOT_SITES = 5000
+_PILOT_SITES = 4000
 
 
 @public

@@ -19,7 +19,7 @@ from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_count, check_option
 from skspatial_bayes._runtime.persistence import public
 
-_PILOT_SITES = 12_000
+_PILOT_SITES = 32_000
 
 
 @public

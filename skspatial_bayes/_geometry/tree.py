@@ -52,7 +52,9 @@ class SiteTree:
         gaps[sum((axis - axis.mean()) ** 2 for axis in self._points.T).argmin()] = np.inf
         state = self._points, self._starts, self._boxes, gaps, self._reduce_nodes(gaps, np.maximum)
         pick_farthest(*state, 1, max(1, n_exact, n_points // _GLOBAL_SHARE), radii)
-        map_tasks(lambda tile: pick_farthest(*state, tile, n_points, radii), self._tiles, "Ordering")
+        map_tasks(
+            lambda tile: pick_farthest(*state, tile, n_points, radii), self._tiles, "Ordering"
+        )
         gaps[self.index] = np.sqrt(radii, out=radii)
         return gaps
 
@@ -67,7 +69,9 @@ class SiteTree:
 
         def search(rows: slice) -> None:
             targets = rows.start + np.flatnonzero(self.index[rows] >= first)
-            nearest_earlier(*tree, self.index, targets, neighbors)
+            # Points whose ranks are within a factor of four search about equally far.
+            scale = (np.log2(len(rank) / (rank[targets] + 1)) / 2).astype(np.int8)
+            nearest_earlier(*tree, self.index, targets[np.argsort(scale, kind="stable")], neighbors)
 
-        map_chunks(search, len(rank), 4096, "Finding neighbours")
+        map_chunks(search, len(rank), 8192, "Finding neighbours")
         return neighbors[first:]

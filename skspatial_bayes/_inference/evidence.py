@@ -46,7 +46,10 @@ class Evidence:
         return self.make_prior(self.rows.moments)
 
     def pilot(self) -> "Evidence":
-        rows = self.rows.sample(self.recipe.pilot_sites, self.recipe.clustered)
+        return self.sample(self.recipe.pilot_sites)
+
+    def sample(self, n_sites: int) -> "Evidence":
+        rows = self.rows.sample(n_sites, self.recipe.clustered)
         return self if rows is self.rows else Evidence(rows, self.recipe, self.make_prior)
 
     def diameter(self, metric: Floats) -> float:

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.arrays import Bools, Floats
 
 Objective: TypeAlias = Callable[[list[Floats]], Floats]
 """Evaluates a function at several points."""
@@ -27,34 +27,40 @@ class Optimum(NamedTuple):
     converged: bool
 
 
-def derivatives(objective: Objective, point: Floats, value: float) -> tuple[Floats, Floats]:
-    """Return the gradient and the Hessian by central differences."""
+def _blocked(direction: Floats, point: Floats, bounds: Floats) -> Bools:
+    return np.where(direction < 0, point <= bounds[0], point >= bounds[1])
+
+
+def derivatives(
+    objective: Objective, point: Floats, value: float, bounds: Floats
+) -> tuple[Floats, Floats]:
+    """Return the gradient and the Hessian, less the cross terms of axes that a bound holds."""
+
+    def differences(moves: list[Floats]) -> tuple[Floats, Floats]:
+        values = objective([point + sign * move for sign in (1, -1) for move in moves])
+        up, down = values.reshape(2, -1)
+        return (up - down) / (2 * _SPACING), (up + down - 2 * value) / _SPACING**2
+
     axes = _SPACING * np.eye(len(point))
-    pairs = list(combinations(range(len(point)), 2))
-    moves = [*axes, *(axes[i] + axes[j] for i, j in pairs)]
-    up, down = objective([point + sign * move for sign in (1, -1) for move in moves]).reshape(2, -1)
-    bends = (up + down - 2 * value) / _SPACING**2
-    hessian = np.diag(bends[: len(point)])
-    for (i, j), bend in zip(pairs, bends[len(point) :]):
-        hessian[i, j] = hessian[j, i] = (bend - bends[i] - bends[j]) / 2
-    return (up - down)[: len(point)] / (2 * _SPACING), hessian
+    gradient, bends = differences([*axes])
+    hessian = np.diag(bends)
+    if pairs := list(combinations(np.flatnonzero(~_blocked(gradient, point, bounds)), 2)):
+        for (i, j), bend in zip(pairs, differences([axes[i] + axes[j] for i, j in pairs])[1]):
+            hessian[i, j] = hessian[j, i] = (bend - bends[i] - bends[j]) / 2
+    return gradient, hessian
 
 
 def _newton_step(gradient: Floats, hessian: Floats, point: Floats, bounds: Floats) -> Floats:
     """Return an uphill step that does not push against a bound."""
-
-    def blocked(direction: Floats) -> np.ndarray:
-        return np.where(direction < 0, point <= bounds[0], point >= bounds[1])
-
-    free = ~blocked(gradient)
+    free = ~_blocked(gradient, point, bounds)
     while True:
         curvatures, axes = np.linalg.eigh(-hessian[np.ix_(free, free)])
         slopes = axes.T @ gradient[free]
         step = np.zeros(len(point))
         step[free] = axes @ (slopes / np.maximum(curvatures, np.abs(slopes) / _MAX_STEP + 1e-300))
-        if not (free & blocked(step)).any():
+        if not (free & _blocked(step, point, bounds)).any():
             return step
-        free &= ~blocked(step)
+        free &= ~_blocked(step, point, bounds)
 
 
 def maximize(objective: Objective, start: Floats, bounds: Floats, tolerance: float) -> Optimum:
@@ -66,7 +72,7 @@ def maximize(objective: Objective, start: Floats, bounds: Floats, tolerance: flo
 
     point, value = visit(start)
     for _ in range(MAX_ITERATIONS):
-        gradient, hessian = derivatives(objective, point, value)
+        gradient, hessian = derivatives(objective, point, value, bounds)
         if not np.isfinite(hessian).all():
             break
         step = _newton_step(gradient, hessian, point, bounds)

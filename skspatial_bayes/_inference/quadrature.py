@@ -46,8 +46,11 @@ def integrate(evidence: Evidence, mode: Covariance, names: list[str]) -> Quadrat
             return evidence.score(list(map(decode, points)), mode.metric) + log_prior.sum(axis=1)
 
         start = np.log([getattr(mode, name) for name in names])
-        peak = maximize(log_density, start, centre + np.outer([-10, 10], sd), tolerance=0.01)
-        curvatures, axes = np.linalg.eigh(-derivatives(log_density, peak.point, peak.value)[1])
+        bounds = centre + np.outer([-10, 10], sd)
+        peak = maximize(log_density, start, bounds, tolerance=0.01)
+        curvatures, axes = np.linalg.eigh(
+            -derivatives(log_density, peak.point, peak.value, bounds)[1]
+        )
         cell = axes * _STEP[len(names)] / np.sqrt(np.maximum(curvatures, 1.0))
         while (lattice := _flood(log_density, peak.point, cell)) is None:
             cell *= 1.5

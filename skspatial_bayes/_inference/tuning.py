@@ -1,7 +1,7 @@
 """Learn every "auto" by maximising the evidence.
 
-The search runs on a pilot sample of the sites, where it settles the metric (anisotropy and time
-scale). A last climb over phi, delta2 and nu then uses all rows.
+A small sample of the sites finds the hill. A larger one, the pilot, settles the metric (anisotropy
+and time scale). A last climb over phi, delta2 and nu then uses all rows.
 """
 
 from collections.abc import Callable
@@ -19,6 +19,8 @@ from skspatial_bayes._runtime.checks import warn
 from skspatial_bayes._runtime.threads import progress
 
 _SHAPE = ("phi", "delta2", "nu")
+_ISOTROPIC = (*_SHAPE, "time_scale")
+_SCOUT_SITES = 4000
 _MAX_NEIGHBOR_SEARCHES = 5
 _METRIC_DRIFT = 0.15  # on the log scale; a smaller change leaves most neighbours as they are
 _MIN_SIGNAL = 3.0  # gain in log evidence over independent rows
@@ -75,7 +77,7 @@ class _Climber:
 
     def try_anisotropy(self, evidence: Evidence, isotropic: Optimum) -> Optimum:
         """Keep an anisotropy only if its gain beats the BIC penalty, with a margin."""
-        names = (*_SHAPE, "time_scale", "anisotropy")
+        names = (*_ISOTROPIC, "anisotropy")
         n_sites = len(evidence.rows.sites.points)
         penalty = 2 + len(self.space.positions("anisotropy")) * np.log(n_sites) / 2
         before = self.climb(evidence, isotropic.point, ()).value  # under the same neighbours
@@ -100,7 +102,10 @@ def learn_covariance(
         return fixed
     with progress("Tuning") as advance:
         climber = _Climber(space, advance)
-        optimum = climber.settle(pilot, climber.best_start(pilot), (*_SHAPE, "time_scale"))
+        scout = pilot.sample(_SCOUT_SITES) if len(pilot.rows) > 2 * _SCOUT_SITES else pilot
+        optimum = climber.settle(scout, climber.best_start(scout), _ISOTROPIC)
+        if scout is not pilot:
+            optimum = climber.settle(pilot, optimum.point, _ISOTROPIC)
         if "anisotropy" in space.names:
             optimum = climber.try_anisotropy(pilot, optimum)
         if pilot_only:

@@ -99,6 +99,18 @@ def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
+def any_less(_: Any, a: Any, b: Any) -> Any:
+    """Tell whether ``a < b`` in some lane."""
+
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        mask = builder.bitcast(builder.fcmp_ordered("<", a, b), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", mask, mask.type(0))
+
+    signature, lower = _elementwise(emit, a, b)
+    return types.boolean(*signature.args), lower
+
+
+@intrinsic
 def sqrt(_: Any, value: Any) -> Any:
     """Take the square root of each lane."""
 

@@ -7,6 +7,7 @@ order: leaf ``l`` is node ``n_leaves + l`` and holds rows ``starts[l]:starts[l +
 import numpy as np
 
 from skspatial_bayes._kernels.compile import inlined, kernel
+from skspatial_bayes._kernels.lanes import LANES, any_less, broadcast, if_less, load, store
 from skspatial_bayes._runtime.arrays import Floats, Ints
 
 _STACK = 128
@@ -157,37 +158,63 @@ def nearest_earlier(
 ) -> None:
     """Find each target's nearest points of lower rank, nearest first and padded with -1.
 
+    LANES targets walk the tree together, so consecutive ones should be close in place and in rank.
     ``node_rank`` is the lowest rank in each node. Results are written under the original row
     numbers, ``index``.
     """
-    n_leaves, m = len(starts) - 1, neighbors.shape[1]
-    stack, stack_gaps = np.empty(_STACK, np.int64), np.empty(_STACK)
-    best, best_distances = np.empty(m, np.int64), np.empty(m)
-    for target in targets:
-        own_rank, n_found, limit = rank[target], 0, np.inf
-        stack[0], stack_gaps[0], top = 1, 0.0, 1
+    n_leaves, m, n_axes = len(starts) - 1, neighbors.shape[1], points.shape[1]
+    stack = np.empty(_STACK, np.int64)
+    best, best_distances = np.empty((m, LANES)), np.empty((m, LANES))
+    lanes = np.empty((n_axes + 1, LANES))  # the targets' coordinates, then their ranks
+    for first in range(0, len(targets), LANES):
+        n_lanes = min(LANES, len(targets) - first)
+        for lane in range(LANES):
+            target = targets[first + min(lane, n_lanes - 1)]
+            for axis in range(n_axes):
+                lanes[axis, lane] = points[target, axis]
+            lanes[n_axes, lane] = rank[target]
+        for slot in range(m):
+            store(best, slot, broadcast(-1.0))
+            store(best_distances, slot, broadcast(np.inf))
+        own_rank, limit = load(lanes, n_axes), broadcast(np.inf)
+        leader = targets[first + n_lanes // 2]
+
+        stack[0], top = 1, 1
         while top:
             top -= 1
             node = stack[top]
-            if stack_gaps[top] >= limit or node_rank[node] >= own_rank:
+            gap = if_less(node_rank[node], own_rank, 0.0, np.inf)
+            for axis in range(n_axes):
+                position, low, high = load(lanes, axis), boxes[node, 0, axis], boxes[node, 1, axis]
+                beyond = if_less(position, low, low, if_less(high, position, high, position))
+                gap += (position - beyond) * (position - beyond)
+            if not any_less(gap, limit):
                 continue
             if node < n_leaves:
-                left = _squared_gap(points, target, boxes, 2 * node)
-                right = _squared_gap(points, target, boxes, 2 * node + 1)
-                stack[top], stack_gaps[top] = 2 * node + (left <= right), max(left, right)
-                stack[top + 1], stack_gaps[top + 1] = 2 * node + (left > right), min(left, right)
+                left = _squared_gap(points, leader, boxes, 2 * node)
+                nearer = 2 * node + (_squared_gap(points, leader, boxes, 2 * node + 1) < left)
+                stack[top], stack[top + 1] = nearer ^ 1, nearer
                 top += 2
                 continue
             for i in range(starts[node - n_leaves], starts[node - n_leaves + 1]):
-                distance = _squared_distance(points, i, target)
-                if (distance < limit) & (rank[i] < own_rank):
-                    slot = min(n_found, m - 1)
-                    while slot > 0 and best_distances[slot - 1] > distance:
-                        best[slot], best_distances[slot] = best[slot - 1], best_distances[slot - 1]
-                        slot -= 1
-                    best[slot], best_distances[slot] = i, distance
-                    n_found = min(n_found + 1, m)
-                    if n_found == m:
-                        limit = best_distances[m - 1]
-        for slot in range(m):
-            neighbors[index[target], slot] = index[best[slot]] if slot < n_found else -1
+                distance = if_less(rank[i], own_rank, 0.0, np.inf)
+                for axis in range(n_axes):
+                    difference = load(lanes, axis) - points[i, axis]
+                    distance += difference * difference
+                if not any_less(distance, limit):
+                    continue
+                # An insertion sort without branches: each slot passes on the farther of two.
+                found = broadcast(i)
+                for slot in range(m):
+                    held, held_distance = load(best, slot), load(best_distances, slot)
+                    limit = if_less(distance, held_distance, distance, held_distance)
+                    store(best_distances, slot, limit)
+                    store(best, slot, if_less(distance, held_distance, found, held))
+                    found = if_less(distance, held_distance, held, found)
+                    distance = if_less(held_distance, distance, distance, held_distance)
+
+        for lane in range(n_lanes):
+            row = index[targets[first + lane]]
+            for slot in range(m):
+                point = int(best[slot, lane])
+                neighbors[row, slot] = index[point] if point >= 0 else -1
