@@ -68,8 +68,8 @@ class SpatialBlockKFold(BaseCrossValidator):
     """K-fold cross-validation that holds out whole blocks of the map.
 
     Random folds leave every test row a close neighbour to learn from, which flatters a model
-    that must fill gaps. Make the blocks about as large as those gaps. Blocks are dealt at random
-    to folds of about equally many rows, and rows at one site always stay together.
+    that must fill gaps. Make the blocks about as large as those gaps. The folds get about equally
+    many rows, from blocks all over the map. Rows at one site always stay together.
 
     Parameters
     ----------
@@ -228,10 +228,13 @@ def _cells_on_sphere(sites: Floats, size: float) -> Floats:
 
 
 def _deal(block_rows: Ints, n_folds: int, seed: int) -> Ints:
-    """Give each block, in random order, to the fold that has the fewest rows so far."""
+    """Give each block in turn to the fold that has the fewest rows so far."""
     folds = np.empty(len(block_rows), dtype=np.intp)
     loads = [(0, fold) for fold in range(n_folds)]
-    for block in np.random.default_rng(seed).permutation(len(block_rows)).tolist():
+    # Consecutive blocks are neighbours. Shuffling only within short runs spreads every fold over
+    # the map, where a free shuffle may hand one fold a whole side of it.
+    runs = np.arange(len(block_rows)) // n_folds
+    for block in np.argsort(runs + np.random.default_rng(seed).random(len(runs))).tolist():
         n_rows, fold = loads[0]
         folds[block] = fold
         heapq.heapreplace(loads, (n_rows + int(block_rows[block]), fold))

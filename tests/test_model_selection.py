@@ -79,6 +79,12 @@ def test_units_and_row_order_do_not_matter(scale, shift, size):
         assert_array_equal(np.sort(order[found[1]]), expected[1])
 
 
+@pytest.mark.parametrize("seed", [None, 1, 2, 3])
+def test_every_fold_is_spread_over_the_map(seed):
+    folds = folds_of(np.arange(100.0)[:, np.newaxis], n_splits=2, random_state=seed)
+    assert_array_equal(folds.reshape(5, 20).sum(axis=1), 10)
+
+
 def test_seed():
     assert_array_equal(folds_of(SITES), folds_of(SITES))
     assert np.any(folds_of(SITES, random_state=1) != folds_of(SITES, random_state=2))
