@@ -2,14 +2,12 @@
 
 import heapq
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 from sklearn.model_selection import BaseCrossValidator
-from sklearn.utils import check_array, check_consistent_length
+from sklearn.utils import check_consistent_length
 from sklearn.utils.validation import check_is_fitted
 
 from skspatial_bayes._estimators.reach import unwrap
@@ -19,9 +17,9 @@ from skspatial_bayes._geometry.partitions import balanced_tiles
 from skspatial_bayes._geometry.search import NeighborSearch
 from skspatial_bayes._geometry.sites import distinct_sites
 from skspatial_bayes._inference.distributions import PredictiveDistribution
-from skspatial_bayes._inputs.columns import find_coordinates
 from skspatial_bayes._inputs.layout import EARTH_RADIUS_KM, Layout, to_lon_lat
-from skspatial_bayes._inputs.table import Table, read_table
+from skspatial_bayes._inputs.raw import read_coordinates
+from skspatial_bayes._inputs.table import read_table
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.checks import check_count, check_number, check_option, draw_seed
 from skspatial_bayes._runtime.threads import resources
@@ -33,35 +31,6 @@ _BLOCKS_PER_FOLD = 5
 _ROUNDING = 1e-7  # sites on a block's edge, or a buffer's, fall on the same side in any unit
 _PHI_FACTOR, _DELTA2_FACTOR = 4.0, 10.0
 _DELTA2_LIMITS = 1e-3, 1e3
-
-
-def _header(X: Any) -> Table:
-    """Return a blank table in which to look up the columns of a raw X."""
-    if not hasattr(X, "columns"):
-        return Table([np.zeros(1)] * X.shape[1])
-    names = list(X.columns)
-    columns = [np.zeros((1, 2) if str(dtype) == "geometry" else 1) for dtype in X.dtypes]
-    return Table(columns, names if all(isinstance(name, str) for name in names) else None)
-
-
-def _read_coordinates(X: Any, coords: Any) -> tuple[Table, list[int]]:
-    """Read an X that may still hold text or NaN: all columns but the coordinates become 0."""
-    if sparse.issparse(X) or hasattr(X, "dask") or np.ma.isMaskedArray(X):
-        table = read_table(X)
-    elif hasattr(X, "columns"):
-        header = _header(X)
-        positions = find_coordinates(header, coords, [])
-        part = read_table(X.iloc[:, positions] if hasattr(X, "iloc") else X[:, positions])
-        found, blank = dict(zip(positions, part.columns)), np.broadcast_to(0.0, len(part))
-        columns = [found.get(j, blank) for j in range(len(header.columns))]
-        dates = tuple(positions[j] for j in part.date_columns)
-        return replace(part, columns=columns, names=header.names, date_columns=dates), positions
-    else:
-        array = X if isinstance(X, np.ndarray) and X.dtype.kind != "U" else np.array(X, object)
-        array = check_array(array, dtype=None, ensure_all_finite=False, input_name="X")
-        positions = find_coordinates(_header(array), coords, [])
-        table = read_table(np.where(np.isin(np.arange(array.shape[1]), positions), array, 0))
-    return table, find_coordinates(table, coords, [])
 
 
 class SpatialBlockKFold(BaseCrossValidator):
@@ -187,7 +156,7 @@ class SpatialBlockKFold(BaseCrossValidator):
 
     def _blocks(self, X: Any) -> tuple[Floats, Ints, Ints]:
         """Return the distinct sites, each row's site, and each site's block."""
-        table, columns = _read_coordinates(X, self.coords)
+        table, columns = read_coordinates(X, self.coords)
         locations = Layout.infer(table, columns, self.metric).locations(table)
         first_rows, site_of_row = distinct_sites(locations)
         sites = locations[first_rows]

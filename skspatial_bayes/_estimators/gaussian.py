@@ -242,7 +242,11 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
             Print it, or call its ``to_frame``.
         """
         check_is_fitted(self)
-        notes = []
+        rows, notes = summarize(self._mixture, self._layout), []
+        if any(row.note == "not identified" for row in rows):
+            notes.append(
+                "Collinear columns do not harm predictions. Of one-hot ones, drop the first."
+            )
         if hasattr(self, "log_evidence_"):
             notes.append(f"log evidence: {self.log_evidence_:.2f}")
         if self._layout.n_space and np.ptp(stretches := np.linalg.svd(self.anisotropy_)[1]) > 0:
@@ -251,7 +255,7 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
             )
         if getattr(self, "jitter_", 0):
             notes.append(f"jitter: {self.jitter_:g}")
-        return Summary(type(self).__name__, summarize(self._mixture, self._layout), notes)
+        return Summary(type(self).__name__, rows, notes)
 
     def _leave_one_out(self) -> PredictiveDistribution:
         return self._mixture.leave_one_out()

@@ -76,19 +76,19 @@ _ATTRIBUTES = """labels_ : ndarray of shape (n_samples,)
         Each training row's partition.
     n_partitions_ : int
         The number of partitions.
-    intercept_ : ndarray of shape (n_partitions_,)
+    intercept_ : ndarray of shape (n_partitions,)
         Posterior mean of each partition's intercept.
-    coef_ : ndarray of shape (n_partitions_, n_covariates)
+    coef_ : ndarray of shape (n_partitions, n_covariates)
         Posterior mean of each partition's coefficients, in the order of X.
-    sigma2_ : ndarray of shape (n_partitions_,)
+    sigma2_ : ndarray of shape (n_partitions,)
         Variance of each partition's field; for splines, of their coefficients.
     phi_ : float or None
         Decay of the exponential basis, in 1 / coordinate unit; None for splines.
-    n_knots_ : ndarray of shape (n_partitions_,)
+    n_knots_ : ndarray of shape (n_partitions,)
         The number of knots that each partition kept.
-    radius_ : ndarray of shape (n_partitions_,)
+    radius_ : ndarray of shape (n_partitions,)
         Each partition's margin or cutoff, in coordinate units.
-    ess_, rhat_ : ndarray of shape (n_partitions_,) or None
+    ess_, rhat_ : ndarray of shape (n_partitions,) or None
         After MCMC, the least effective sample size and the greatest R-hat among each
         partition's parameters.
     coord_indices_ : ndarray of int

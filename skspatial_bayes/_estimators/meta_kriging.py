@@ -53,7 +53,7 @@ class SpatialMetaKriging(MetaEstimator):
         independent subsets that share all parameters. "pooled" predicts from the subset of the
         nearest training row, and so suits ``partition="kmeans"``.
     kernel : {"energy", "gaussian"}, default="energy"
-        How the median compares draws: by -|a - b|, or by the paper's exp(-|a - b|^2), which
+        How the median compares draws: by ``-|a - b|``, or the paper's ``exp(-|a - b|^2)``, which
         favours diffuse posteriors and so can favour a corrupted subset.
     $space
     n_jobs : int, default=None

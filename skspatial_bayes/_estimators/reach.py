@@ -35,7 +35,10 @@ def unwrap(model: Any, X: Any, method: str) -> tuple[Any, Any]:
         elif hasattr(model, method):
             return model, X
         else:
-            raise TypeError(f"{type(model).__name__} has no {method.strip('_')}.")
+            raise TypeError(
+                f"{type(model).__name__} has no {method.strip('_')}, which this package's Gaussian "
+                "regressors have. Cross-validate other models with scikit-learn's scorers."
+            )
 
 
 @public

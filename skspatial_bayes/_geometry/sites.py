@@ -30,7 +30,9 @@ def distinct_sites(points: Floats, n_space: int | None = None) -> tuple[Ints, In
     n_rows, n_axes = points.shape
     widths = _axis_widths(points, n_space or n_axes)
     tolerance = min(_TOLERANCE, 0.01 / n_rows)
-    key = sum((points[:, j] - points[0, j]) * (_DIRECTION[j] / widths[j]) for j in range(n_axes))
+    key = np.zeros(n_rows)
+    for axis, width, direction in zip(points.T, widths, _DIRECTION):
+        key += (axis - axis[0]) * (direction / width)
     order = np.argsort(key)
     opens_site = np.append(True, np.diff(key[order]) > tolerance)
 

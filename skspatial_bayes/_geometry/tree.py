@@ -49,7 +49,7 @@ class SiteTree:
         """
         n_points = len(self._points)
         gaps, radii = np.full(n_points, np.finfo(float).max), np.empty(n_points)
-        gaps[sum((axis - axis.mean()) ** 2 for axis in self._points.T).argmin()] = np.inf
+        gaps[np.argmin(sum((axis - axis.mean()) ** 2 for axis in self._points.T))] = np.inf
         state = self._points, self._starts, self._boxes, gaps, self._reduce_nodes(gaps, np.maximum)
         pick_farthest(*state, 1, max(1, n_exact, n_points // _GLOBAL_SHARE), radii)
         map_tasks(

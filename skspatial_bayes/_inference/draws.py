@@ -29,7 +29,7 @@ def draw_posterior(
     chosen = np.random.default_rng(seed).choice(len(terms), n_samples, p=mixture.weights)
     coefficients, sigma2 = np.empty((n_samples, len(terms[0].padding()))), np.empty(n_samples)
     n_rows = 0 if targets is None else len(targets.points)
-    fields = {name: np.empty((n_samples, n_rows)) for name in include}
+    fields: dict[str, Floats] = {name: np.empty((n_samples, n_rows)) for name in include}
 
     def draw_component(k: int) -> None:
         component, draws = mixture.components[k], np.flatnonzero(chosen == k)

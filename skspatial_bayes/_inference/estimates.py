@@ -34,8 +34,10 @@ def _coefficients(mixture: Mixture, layout: Layout) -> list[Estimate]:
         leverage = posterior.leverage(terms.padding() @ terms.uncentring()[0])
         return component.coefficients(posterior.beta), posterior.student_scale(leverage)
 
-    parts = zip(*map(student, mixture.components))
-    marginals = PredictiveDistribution(*parts, mixture.degrees_of_freedom, mixture.weights)
+    locations, scales = zip(*map(student, mixture.components))
+    marginals = PredictiveDistribution(
+        locations, scales, mixture.degrees_of_freedom, mixture.weights
+    )
     present = mixture.average(lambda c: c.terms.padding().sum(axis=1)) > 0
     doubtful = mixture.average(lambda c: c.terms.padding() @ ~c.prior.identified) > 0
     names = ["intercept", *layout.axis_names, *layout.covariate_names]
@@ -49,7 +51,7 @@ def _coefficients(mixture: Mixture, layout: Layout) -> list[Estimate]:
 def _inverse_gamma(name: str, weights: Floats, shapes: Floats, scales: Floats) -> Estimate:
     def quantile(level: float) -> float:
         def excess(x: float) -> float:
-            return weights @ np.where(scales > 0, special.gammaincc(shapes, scales / x), 1) - level
+            return float(weights @ special.gammaincc(shapes, scales / x)) - level
 
         own = scales / special.gammainccinv(shapes, level)
         low, high = max(own.min(), 1e-300), own.max()

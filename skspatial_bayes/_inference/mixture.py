@@ -118,7 +118,8 @@ class Mixture:
         parts = map_components(
             lambda one: one.marginals(targets, covariates, kind, noise), self.components
         )
-        return PredictiveDistribution(*zip(*parts), self.degrees_of_freedom, self.weights)
+        locations, scales = zip(*parts)
+        return PredictiveDistribution(locations, scales, self.degrees_of_freedom, self.weights)
 
     @property
     def degrees_of_freedom(self) -> Floats:

@@ -76,7 +76,7 @@ def maximize(objective: Objective, start: Floats, bounds: Floats, tolerance: flo
         if not np.isfinite(hessian).all():
             break
         step = _newton_step(gradient, hessian, point, bounds)
-        expected = gradient @ step + step @ hessian @ step / 2
+        expected = float(gradient @ step + step @ hessian @ step / 2)
         trial, trial_value = visit(point + step)
         while not trial_value > value:
             step /= 4

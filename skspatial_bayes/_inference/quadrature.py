@@ -1,6 +1,6 @@
 """Integrate over log phi and log delta2 on a lattice laid along the posterior's own axes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
@@ -29,7 +29,7 @@ class Quadrature(NamedTuple):
     log_evidence: float
 
 
-def integrate(evidence: Evidence, mode: Covariance, names: list[str]) -> Quadrature:
+def integrate(evidence: Evidence, mode: Covariance, names: Sequence[str]) -> Quadrature:
     """Return the posterior of the parameters in ``names`` as weighted nodes."""
     units = {"phi": evidence.diameter(mode.metric), "delta2": evidence.rows.moments.mean_noise}
     centre = np.log([HYPERPRIORS[name][0] / units[name] for name in names])

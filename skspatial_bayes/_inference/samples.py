@@ -96,6 +96,7 @@ class PosteriorSamples:
         if "y" in posterior:
             groups["posterior_predictive"] = {"y": posterior.pop("y")}
         labels = {"dims": dims, "coords": {"covariate": self.coef_names} if self.coef_names else {}}
+        from_dict: Any = arviz.from_dict  # its signature changed in ArviZ 1.0
         if arviz.__version__.startswith("0."):
-            return arviz.from_dict(**groups, **labels)
-        return arviz.from_dict(groups, **labels)
+            return from_dict(**groups, **labels)
+        return from_dict(groups, **labels)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import combinations, product
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,7 @@ class SearchSpace:
         self.diameter = spread(mapped)
         spacing = min(_typical_spacing(mapped), self.diameter / 4)
         self.noise_unit = 1 / rows.moments.mean_noise
-        limits = {
+        limits: dict[str, Any] = {
             "phi": (0.01 / self.diameter, 1000 / spacing),
             "delta2": np.multiply(_DELTA2_BOUNDS, self.noise_unit),
             "nu": _NU_BOUNDS,
@@ -84,13 +85,13 @@ def _generators(locations: Floats, curved: bool) -> list[Floats]:
     It is built on the principal axes, so a rotated map is searched along a rotated path.
     """
     centred = locations - locations.mean(axis=0)
-    _, extents, axes = np.linalg.svd(centred, full_matrices=False)
+    _, extents, directions = np.linalg.svd(centred, full_matrices=False)
     spanned = extents > 1e-6 * extents[0]
     if curved and len(extents) == 3:
         if extents[2] > 0.2 * extents[1]:
             # Across the globe only east-west against north-south means the same everywhere.
             return [np.diag([-0.5, -0.5, 1.0])]
         spanned[2] = False  # a patch, which is nearly flat
-    axes = [axis * np.copysign(1, np.sum((centred @ axis) ** 3)) for axis in axes[spanned]]
+    axes = [axis * np.copysign(1, np.sum((centred @ axis) ** 3)) for axis in directions[spanned]]
     stretches = [np.outer(axes[0], axes[0]) - np.outer(axis, axis) for axis in axes[1:]]
     return stretches + [np.outer(a, b) + np.outer(b, a) for a, b in combinations(axes, 2)]

@@ -31,8 +31,9 @@ class Training:
         return len(self.y)
 
     def __getitem__(self, rows: Ints) -> "Training":
-        columns = self.points, self.covariates, self.y, self.noise
-        return Training(self.layout, *(column[rows] for column in columns))
+        return Training(
+            self.layout, self.points[rows], self.covariates[rows], self.y[rows], self.noise[rows]
+        )
 
     def under(self, mean_terms: MeanTerms) -> Observations:
         """Return the rows as a covariance model sees them."""

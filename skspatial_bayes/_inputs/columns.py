@@ -12,7 +12,10 @@ from skspatial_bayes._runtime.checks import warn
 
 _LON_LAT_PAIRS = [("lon", "lat"), ("long", "lat"), ("longitude", "latitude")]
 _COORDINATE_PAIRS = [*_LON_LAT_PAIRS, ("easting", "northing"), ("x", "y")]
-_KEEP_NAMES = "In a pipeline, keep the column names with set_output(transform='pandas')."
+_KEEP_NAMES = (
+    "In a pipeline, keep the column names with set_output(transform='pandas'), for which a "
+    "OneHotEncoder needs sparse_output=False."
+)
 
 
 def _plain_name(name: str) -> str:

@@ -58,7 +58,7 @@ def read_table(X: Any) -> Table:
     if hasattr(X, "columns") and hasattr(X, "dtypes"):
         return _read_frame(X)
     if np.ma.isMaskedArray(X):
-        X = X.astype(float).filled(np.nan)
+        X = np.ma.filled(X.astype(float), np.nan)
     array = check_array(X, dtype=None, ensure_all_finite=False, input_name="X")
     return Table([_numeric(column, f"Column {j} of X") for j, column in enumerate(array.T)])
 
@@ -133,7 +133,7 @@ def _from_objects(values: NDArray[Any], what: str) -> NDArray[Any]:
     cure = (
         "These look like numbers with decimal commas: read the file with decimal=','."
         if _DECIMAL_COMMA.fullmatch(text)
-        else "Drop the column, or encode it, for example by OneHotEncoder."
+        else "Drop the column, or encode it: OneHotEncoder(drop='first', sparse_output=False)."
     )
     raise ValueError(f"{what} holds text, such as {text!r}. {cure}")
 
@@ -151,7 +151,7 @@ def read_vector(values: Any, n_rows: int, name: str = "y") -> Floats:
     if hasattr(values, "dtype") and hasattr(values, "to_numpy"):
         values = _series_values(values, name)
     elif np.ma.isMaskedArray(values):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     vector = np.asarray(values)
     if vector.shape not in ((n_rows,), (n_rows, 1)):
         raise ValueError(

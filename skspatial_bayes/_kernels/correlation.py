@@ -52,7 +52,7 @@ def correlate(values: Floats, n_vectors: int, form: int, table: Floats) -> None:
         for i in range(n_vectors):
             for lane in range(LANES):
                 bits = np.float64(values[i, lane]).view(np.int64)
-                piece = min(max((bits >> _LOW_BITS) - _FIRST_PIECE + 1, 0), len(table) - 1)
+                piece = min(max(int(bits >> _LOW_BITS) - _FIRST_PIECE + 1, 0), len(table) - 1)
                 position = (bits & ((1 << _LOW_BITS) - 1)) * 2.0**-_LOW_BITS
                 total = 0.0
                 for k in range(TABLE_DEGREE + 1):

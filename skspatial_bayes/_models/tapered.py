@@ -30,6 +30,11 @@ _BYTES_PER_ENTRY = 150  # the pair, its matrix entry, and typical fill in the tw
 _SOLVE_COLUMNS = 64
 
 
+def wendland(reach: Floats) -> Floats:
+    """Return the taper at a distance given as a share of its range."""
+    return np.maximum(1 - reach, 0) ** 4 * (1 + 4 * reach)
+
+
 def _factorize(matrix: Any) -> Any:
     """Factorise as P' L D L' P. Without pivoting, U is D L'."""
     try:
@@ -61,9 +66,9 @@ class TaperedGP(CovarianceModel):
         what = f"A taper that links {n_pairs:,.0f} pairs of sites"
         check_memory(_BYTES_PER_ENTRY * n_pairs, what, "Shorten it, or use ConjugateNNGPRegressor.")
         pairs = rows.sparse_distance_matrix(columns, self.taper, output_type="ndarray")
-        covariance, reach = self.covariance, pairs["v"] / self.taper
+        covariance = self.covariance
         values = correlation_at(covariance.phi * pairs["v"], covariance.family, covariance.nu)
-        values *= (1 - reach) ** 4 * (1 + 4 * reach)
+        values *= wendland(pairs["v"] / self.taper)
         return sparse.csr_matrix((values, (pairs["i"], pairs["j"])), shape=(rows.n, columns.n))
 
     def _factor(self) -> Any:

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from sklearn.utils.validation import check_is_fitted
 
 from skspatial_bayes._estimators.reach import unwrap
+from skspatial_bayes._inputs.raw import read_coordinates
 from skspatial_bayes._inputs.table import Table
 from skspatial_bayes._runtime.arrays import Floats
-from skspatial_bayes.model_selection import _read_coordinates
 
 _N_MATCHED_ROWS = 10_000
 
@@ -55,7 +55,7 @@ class Map:
             coords = inner.coord_columns
         elif coords is None:
             coords = _trace(with_columns(X), [inner_table.columns[j] for j in inner.coord_columns])
-        table, columns = _read_coordinates(X, coords)
+        table, columns = read_coordinates(X, coords)
         coordinates = table.stack(columns)
         if len(columns) < coordinates.shape[1]:  # a geometry column
             names = list("xyz"[: coordinates.shape[1]])
@@ -69,7 +69,7 @@ def _trace(X: Any, inner_columns: list[Floats]) -> list[int]:
     candidates = {}
     for j in range(X.shape[1]):
         try:
-            candidates[j] = _shape_of(_read_coordinates(X, [j])[0].columns[j])
+            candidates[j] = _shape_of(read_coordinates(X, [j])[0].columns[j])
         except (TypeError, ValueError):
             continue  # text or gaps: not a coordinate
     columns: list[int] = []

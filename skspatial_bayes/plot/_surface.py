@@ -16,9 +16,9 @@ from skspatial_bayes._geometry.search import NeighborSearch
 from skspatial_bayes._geometry.sites import distinct_sites
 from skspatial_bayes._inputs.columns import find_column
 from skspatial_bayes._inputs.layout import on_sphere
+from skspatial_bayes._inputs.raw import read_header
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_count, check_level, check_number, check_option
-from skspatial_bayes.model_selection import _header
 from skspatial_bayes.plot._shared import Map, axes_or_new, frame_map, reach, with_columns
 
 _COLOUR_MAPS = {"mean": "viridis", "std": "magma", "interval_width": "magma", "latent": "RdBu_r"}
@@ -239,7 +239,7 @@ def _typical_row(column: Any) -> int:
 
 def _rows_at(X: Any, sites: Map, cells: Floats, at: Mapping[Any, Any]) -> Any:
     """Return a table of the same kind as X, with one row a cell and other columns constant."""
-    header, n_rows = _header(X), len(cells)
+    header, n_rows = read_header(X), len(cells)
     geometry = header.columns[sites.columns[0]].ndim == 2
     drawn = sites.columns[: 1 if geometry else 2]
     given: dict[int, Any] = {find_column(header, k, "at"): [v] * n_rows for k, v in at.items()}

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from skspatial_bayes._inference.mixture import Component, Mixture
 from skspatial_bayes._inputs.table import read_vector
 from skspatial_bayes._models.covariance import correlation_at
+from skspatial_bayes._models.tapered import wendland
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes.plot._shared import axes_or_new, reach, read_spatial
 from skspatial_bayes.variogram import EmpiricalVariogram, _variogram_of
@@ -164,7 +165,7 @@ def _mixture_curve(mixture: Mixture, distance: Floats) -> Floats:
         covariance = component.model.covariance
         correlation = correlation_at(covariance.phi * distance, covariance.family, covariance.nu)
         if taper := getattr(component.model, "taper", None):
-            correlation *= np.maximum(1 - distance / taper, 0) ** 4 * (1 + 4 * distance / taper)
+            correlation *= wendland(distance / taper)
         return component.posterior.sigma2 * (covariance.delta2 + 1 - correlation)
 
     return mixture.average(curve)

@@ -1,0 +1,68 @@
+"""Run the benchmarks, or the named ones, and rewrite their sections of doc/benchmarks.md."""
+
+import argparse
+import os
+import platform
+import re
+from importlib import import_module
+from importlib.metadata import version
+from pathlib import Path
+
+import psutil
+
+from benchmarks.harness import N_THREADS, ROOT
+
+SECTIONS = [
+    "modis",
+    "scaling",
+    "profile",
+    "latent",
+    "low_rank",
+    "meta",
+    "glmm",
+    "distributed",
+    "variogram",
+]
+PAGE = ROOT / "doc" / "benchmarks.md"
+LIBRARIES = ["numpy", "scipy", "scikit-learn", "numba", "gpboost", "pykrige"]
+
+
+def processor() -> str:
+    info = Path("/proc/cpuinfo")
+    text = info.read_text() if info.exists() else ""
+    name = re.search(r"model name\s*: (.*)", text)
+    return (name[1] if name else platform.processor()) + " with AVX-512" * ("avx512f" in text)
+
+
+def header() -> str:
+    return f"""# Benchmarks
+
+`python -m benchmarks` writes this page, and `python -m benchmarks modis` one section of it. Install
+`".[bench]"` first, and point `SKSPATIAL_BAYES_DATA` at the [real data](contributing.md#real-data).
+
+Each case ran alone in a fresh process, on {N_THREADS} threads. Times are in seconds, and leave out
+compilation unless they say otherwise. Peak memory includes the interpreter and the data.
+
+Hardware: {processor()}, {os.cpu_count()} cores, {psutil.virtual_memory().total / 2**30:.0f} GiB, \
+{platform.system()}. Software: Python {platform.python_version()},
+{", ".join(f"{name} {version(name)}" for name in LIBRARIES)}.
+"""
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}")
+    chosen = parser.parse_args().sections or SECTIONS
+    if unknown := set(chosen) - set(SECTIONS):
+        parser.error(f"unknown sections: {', '.join(unknown)}")
+    os.environ["OMP_NUM_THREADS"] = str(N_THREADS)  # every library's cases inherit it
+    for name in chosen:
+        text = import_module(f"benchmarks.{name}").run()
+        parts = re.split(r"<!-- (\w+) -->", PAGE.read_text() if PAGE.exists() else "")
+        sections = dict(zip(parts[1::2], parts[2::2])) | {name: text}
+        body = [f"<!-- {key} -->\n{sections[key].strip()}\n" for key in SECTIONS if key in sections]
+        PAGE.write_text("\n".join([header(), *body]))
+
+
+if __name__ == "__main__":
+    main()

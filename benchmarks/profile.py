@@ -1,0 +1,72 @@
+"""Where the time goes, and how close the main kernel comes to the processor's peak."""
+
+import cProfile
+
+import numpy as np
+
+from benchmarks import peers
+from benchmarks.harness import measure, table, timed
+from benchmarks.satellite import load_modis
+from skspatial_bayes import ConjugateNNGPRegressor
+from skspatial_bayes._geometry.graph import build_graph
+from skspatial_bayes._geometry.search import NeighborSearch
+from skspatial_bayes._geometry.sites import distinct_sites
+from skspatial_bayes._geometry.tree import SiteTree
+from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.local_kriging import conditional_statistics
+from skspatial_bayes._runtime.threads import resources
+
+STAGES = {
+    "Finding repeated sites": distinct_sites,
+    "Building k-d trees": SiteTree.__init__,
+    "Max-min ordering": SiteTree.maxmin_radii,
+    "Ordered neighbour search": SiteTree.earlier_neighbors,
+    "Likelihood passes (the main kernel)": conditional_statistics,
+    "Neighbours of new sites": NeighborSearch.query,
+}
+
+
+def shares(parameters):
+    X, y, X_test, _ = load_modis()
+    peers.warm_up()
+    model = ConjugateNNGPRegressor(n_threads=1, **parameters)
+    with cProfile.Profile() as profile:
+        total = timed(lambda: model.fit(X, y).predict(X_test, return_std=True))[1]
+    spent = {entry.code: entry.totaltime for entry in profile.getstats()}
+    seconds = {name: spent[function.__code__] for name, function in STAGES.items()}
+    prediction = spent[type(model).predict.__code__]
+    seconds["Kriging new sites"] = prediction - seconds["Neighbours of new sites"]
+    seconds["All else"] = total - sum(seconds.values())
+    return {"shares": {name: value / total for name, value in seconds.items()}, "seconds": total}
+
+
+def kernel(n_sites=200_000, m=15):
+    sites = np.random.default_rng(0).random((n_sites, 2))
+    sites, noise = sites[SiteTree(sites).index], np.ones(n_sites)
+    neighbors = build_graph(sites, np.eye(2), m).neighbors
+    covariance, matrix = Covariance("exponential", None, 5.0, 0.1, np.eye(2)), np.ones((2000, 2000))
+    with resources(n_threads=1):
+        seconds = timed(lambda: covariance.krige_locally(sites, noise, sites, neighbors), 9)[1]
+        peak = 2 * 2000**3 / timed(lambda: matrix @ matrix.copy(), 5)[1]
+    # A pair takes 6 operations for its distance, 1 for the root and 30 for the exponential.
+    operations = 37 * m * (m + 1) / 2 + (m + 1) ** 3 / 3 + m**2
+    return {"ns": 1e9 * seconds / n_sites, "rate": operations * n_sites / seconds, "peak": peak}
+
+
+def run():
+    fixed = {"phi": 1.0, "delta2": 1e-3, "anisotropy": None}
+    results = [measure(shares, parameters) for parameters in ({}, fixed)]
+    rows = [[name, *(f"{r['shares'][name]:.0%}" for r in results)] for name in results[0]["shares"]]
+    rows.append(["Total time, on one thread", *(r["seconds"] for r in results)])
+    main = measure(kernel)
+    return f"""## Where the time goes
+
+Each stage's share of fitting the satellite image and predicting its gaps.
+
+{table(["Stage", "Tuned", "Fixed parameters"], rows)}
+
+The main kernel builds and solves one site's system of 15 neighbours in {main["ns"]:.0f} ns on one core.
+That is {main["rate"] / 1e9:.0f} GFLOP/s, or **{main["rate"] / main["peak"]:.0%} of the core's peak**, \
+taken as the {main["peak"] / 1e9:.0f} GFLOP/s of a large matrix
+product. The count includes the polynomial for each exponential, and takes a square root as one operation.
+"""

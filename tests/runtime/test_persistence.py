@@ -1,0 +1,59 @@
+import io
+import pickle
+from pathlib import Path
+
+import joblib
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import skspatial_bayes as sb
+from skspatial_bayes._runtime import persistence
+from tests.estimators.zoo import FRAME, answer, each, fit
+from tests.fixtures.make_saved import MODELS
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").glob("saved_v*/*.pkl"))
+
+
+class PublicOnly(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert module.startswith("numpy") or (module == "skspatial_bayes" and name in sb.__all__)
+        return super().find_class(module, name)
+
+
+@pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_models_of_every_format_open_with_the_same_predictions(path):
+    model, columns, expected = pickle.loads(path.read_bytes())
+    assert_allclose(answer(model, pd.DataFrame(columns)), expected, rtol=1e-7)
+    assert model.sample_posterior(pd.DataFrame(columns), n_samples=3).y.shape == (3, 5)
+    assert "sigma2" in str(model.summary())
+
+
+def test_every_estimator_has_a_fixture_in_the_current_format():
+    current = [
+        path for path in FIXTURES if path.parent.name == f"saved_v{persistence.FORMAT_VERSION}"
+    ]
+    saved = {type(pickle.loads(path.read_bytes())[0]).__name__ for path in current}
+    assert saved == {name for name in sb.__all__ if hasattr(getattr(sb, name), "fit")}
+
+
+@each(MODELS)
+def test_a_used_model_saves_only_public_names(model, tmp_path):
+    def results(model):
+        draws = model.sample_posterior(FRAME[60:65], n_samples=3, random_state=0).y
+        return [*answer(model, FRAME[60:65]).ravel(), *draws.ravel()]
+
+    fitted = fit(model, FRAME)
+    expected = results(fitted)
+    assert_array_equal(results(PublicOnly(io.BytesIO(pickle.dumps(fitted))).load()), expected)
+    joblib.dump(fitted, tmp_path / "model")
+    assert_allclose(results(joblib.load(tmp_path / "model", mmap_mode="r")), expected)
+
+
+def test_a_newer_format_is_refused(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(persistence, "FORMAT_VERSION", 99)
+        saved = pickle.dumps(fit(sb.ConjugateLinearRegressor(), FRAME))
+    with pytest.raises(ValueError, match=r"format version 99.*Upgrade"):
+        pickle.loads(saved)
