@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
-from sklearn.linear_model import lars_path_gram
 
 from skspatial_bayes._mosaic import laplace
 from skspatial_bayes._mosaic.problem import Problem
@@ -67,6 +66,8 @@ def _solve_quadratic(
     problem: Problem, theta: Floats, penalty: float | None
 ) -> tuple[Floats, float]:
     """Solve the lasso for the likelihood's quadratic expansion about ``theta``."""
+    from sklearn.linear_model import lars_path_gram  # slow to import
+
     design, m, prior = problem.design, problem.design.n_basis, problem.beta_prior
     slope, curvature = problem.likelihood.derivatives(problem.y, problem.eta(theta))
     gram = design.gram(curvature)
