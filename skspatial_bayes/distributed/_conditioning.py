@@ -19,7 +19,15 @@ from skspatial_bayes._geometry.tree import SiteTree
 from skspatial_bayes._models.observations import Sites
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.checks import check_memory
-from skspatial_bayes.distributed._tasks import identify, owners, persist, shuffle, task
+from skspatial_bayes.distributed._tasks import (
+    identify,
+    owners,
+    persist,
+    shuffle,
+    task,
+    unzip,
+    weighed,
+)
 from skspatial_bayes.distributed._tiles import Tiles, to_records
 from skspatial_bayes.distributed._tiling import box_gaps, distances, tiles_in_reach
 
@@ -28,6 +36,7 @@ from skspatial_bayes.distributed._tiling import box_gaps, distances, tiles_in_re
 _HORIZON_TILES = 32
 
 
+@weighed
 @dataclass(frozen=True)
 class TileGraph:
     """Each site's neighbours, padded with -1. Indices past the tile's own sites are in ``halo``."""
@@ -36,6 +45,7 @@ class TileGraph:
     halo: Floats
 
 
+@weighed
 @dataclass(frozen=True)
 class _Draft:
     """A tile's order and its neighbours within itself. The ``border`` sites may have better ones.
@@ -56,7 +66,7 @@ def link_tiles(
     search = {"metric": metric, "n_neighbors": m}
     order = {"boxes": tiles.boxes, "ordering": ordering, "seed": seed}
     drafted = [task(_draft, part, tile=k, **order, **search) for k, part in enumerate(tiles.parts)]
-    drafts, questions = [pair[0] for pair in drafted], [pair[1] for pair in drafted]
+    drafts, questions = unzip(drafted)
     if len(tiles) == 1:
         return persist([task(_alone, drafts[0], record_width=tiles.record_width)])[0]
     asked = shuffle(questions, 3 + tiles.n_axes, len(tiles))

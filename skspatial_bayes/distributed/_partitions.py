@@ -14,12 +14,16 @@ from dask.delayed import Delayed
 from skspatial_bayes._inputs.table import Table, read_noise_weight, read_table, read_vector
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.threads import chunks
-from skspatial_bayes.distributed._tasks import compute, constant, reduce, task
+from skspatial_bayes.distributed._tasks import compute, constant, reduce, task, weighed
 
 _ROWS_PER_BATCH = 2**20
-_ALIGN = "Take them from one Dask data frame, or give Dask arrays of known chunk sizes."
+_ALIGN = "Take them from one Dask data frame, or match them by position with to_dask_array()."
 
 
+weighed(Table)
+
+
+@weighed
 @dataclass(frozen=True)
 class Batch:
     """The validated training rows of one partition."""
@@ -35,6 +39,7 @@ class Batch:
         return Batch(self.table[rows], self.y[rows], self.noise_weight[rows])
 
 
+@weighed
 @dataclass(frozen=True)
 class Survey:
     """The number of rows, and a uniform sample: the rows that drew the lowest ``lots``."""
@@ -68,7 +73,8 @@ def columns_of(X: Any) -> Any:
 def split(collection: Any) -> list[Delayed]:
     """Return the partitions of a Dask collection. Each holds whole rows."""
     if not isinstance(collection, da.Array):
-        return collection.to_delayed()
+        # Full optimisation merges Parquet files by the columns read, so X and y would not match.
+        return collection.simplify().to_delayed(optimize_graph=False)
     if collection.ndim == 2 and collection.numblocks[1] > 1:
         collection = collection.rechunk({1: -1})
     return collection.to_delayed().ravel().tolist()
@@ -94,13 +100,13 @@ def split_like(vector: Any, name: str, X: Any, parts: list[Delayed]) -> list[Any
     """Return one piece of a vector for each of the partitions of X."""
     if vector is None:
         return [None] * len(parts)
-    lengths = known_lengths(X)
-    if not is_lazy(vector):
-        lengths = lengths or compute([task(len, part) for part in parts])
-        pieces = np.split(read_vector(vector, sum(lengths), name), np.cumsum(lengths)[:-1])
-        return list(map(constant, pieces))
-    if known_lengths(vector) not in (None, lengths):
-        lengths = lengths or tuple(compute([task(len, part) for part in parts]))
+    if not isinstance(vector, dd.Series | dd.DataFrame):
+        lengths = known_lengths(X) or tuple(compute([task(len, part) for part in parts]))
+        if not is_lazy(vector):
+            pieces = np.split(read_vector(vector, sum(lengths), name), np.cumsum(lengths)[:-1])
+            return list(map(constant, pieces))
+        if known_lengths(vector) is None:
+            vector = vector.copy().compute_chunk_sizes()
         if len(vector) != sum(lengths):
             raise ValueError(f"{name} has {len(vector):,} rows, and X has {sum(lengths):,}.")
         vector = vector.rechunk({0: lengths})

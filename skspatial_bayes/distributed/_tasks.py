@@ -5,20 +5,26 @@ an identifier. They arrive sorted by identifier, so no result depends on who fin
 """
 
 from collections.abc import Callable
+from dataclasses import fields
 from functools import partial
-from typing import Any, TypeAlias
+from operator import getitem
+from typing import Any, TypeAlias, TypeVar
 from uuid import uuid4
 
 import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+from dask.base import get_scheduler
 from dask.delayed import Delayed
-from dask.distributed import get_client, get_worker
+from dask.distributed import Client, get_worker
+from dask.sizeof import sizeof
 
 from skspatial_bayes._geometry.partitions import group_rows
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.threads import requested_threads, resources
+
+Class = TypeVar("Class", bound=type)
 
 Exchange: TypeAlias = Callable[[list[Delayed], int, int], dict[int, Delayed]]
 """Given parcels, their width and the number of destinations, returns what each one receives."""
@@ -34,6 +40,16 @@ def identify(owner: int, rows: Ints) -> Floats:
 
 def owners(identifiers: Floats) -> Ints:
     return (identifiers // _ROWS_PER_OWNER).astype(np.intp)
+
+
+def weighed(cls: Class) -> Class:
+    """Tell Dask the size of a dataclass's arrays. It spills and places tasks by their size."""
+
+    @sizeof.register(cls)
+    def weigh(value: Any) -> int:
+        return sum(sizeof(getattr(value, field.name)) for field in fields(value))
+
+    return cls
 
 
 def _run(function: Callable[..., Any], n_threads: int | None, *inputs: Any) -> Any:
@@ -66,17 +82,22 @@ def reduce(function: Callable[..., Any], parts: list[Delayed], **constants: Any)
             return parts[0]
 
 
-def _succeeds(getter: Callable[[], object]) -> bool:
-    try:
-        getter()
-    except ValueError:
-        return False
-    return True
+def unzip(pairs: list[Delayed]) -> tuple[list[Delayed], list[Delayed]]:
+    """Part the results of tasks that return two things."""
+    return [task(getitem, pair, 0) for pair in pairs], [task(getitem, pair, 1) for pair in pairs]
 
 
 def _scheduler() -> str | None:
     """Inside a worker's task, run in place: waiting for the other workers could deadlock."""
-    return "synchronous" if _succeeds(get_worker) else None
+    try:
+        get_worker()
+    except ValueError:
+        return None
+    return "synchronous"
+
+
+def _on_cluster() -> bool:
+    return isinstance(getattr(get_scheduler(scheduler=_scheduler()), "__self__", None), Client)
 
 
 def compute(delayed: Any) -> Any:
@@ -112,11 +133,10 @@ def shuffle(parcels: list[Delayed], width: int, n_destinations: int) -> dict[int
         return {0: task(_join, parcels)}
     frames = [task(_to_frame, parcel) for parcel in parcels]
     frame = dd.from_delayed(frames, meta=_to_frame(np.empty((0, width))))
-    on_cluster = _scheduler() is None and _succeeds(get_client)
     arrived = frame.reset_index().set_index(
         "destination",
         divisions=[*range(n_destinations), n_destinations - 1],
-        shuffle_method="p2p" if on_cluster else "tasks",
+        shuffle_method="p2p" if _on_cluster() else "tasks",
     )
     return {k: task(_unpack, part) for k, part in enumerate(arrived.to_delayed())}
 

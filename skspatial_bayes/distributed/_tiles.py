@@ -15,7 +15,16 @@ from skspatial_bayes._models.observations import Moments, Observations, Sites
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.persistence import saved
 from skspatial_bayes.distributed._partitions import Batch, in_partition, survey
-from skspatial_bayes.distributed._tasks import compute, identify, persist, shuffle, task
+from skspatial_bayes.distributed._tasks import (
+    compute,
+    constant,
+    identify,
+    persist,
+    shuffle,
+    task,
+    unzip,
+    weighed,
+)
 from skspatial_bayes.distributed._tiling import Tiling
 
 _SURVEY_ROWS = 2**16
@@ -23,6 +32,8 @@ _SURVEY_ROWS_PER_TILE = 100  # balances the tiles to about a tenth
 _MIN_PILOT_SITES = 150  # from one tile: two clusters and some scattered sites
 _MAX_PILOT_ROWS = 2**20
 _NO_ROWS = np.empty(0, dtype=np.int32)
+
+weighed(Sites)
 
 
 @saved("tiles")
@@ -127,7 +138,10 @@ def build_tiles(
 ) -> TiledRows:
     """Move each row to its tile, and collapse the tiles onto their distinct sites."""
     points, n_space = layout.points(sample.table), layout.n_space
-    terms = MeanTerms.around(trend, points[:, :n_space], layout.covariates(sample.table), sample.y)
+    # Any centre gives the same posterior, but only up to rounding, which tuning can amplify. So one
+    # tile is centred on all its rows, as one machine is.
+    centred_on = batches if n_tiles == 1 else [constant(sample)]
+    terms = compute(task(_centre, centred_on, layout=layout, trend=trend))
     tiling = Tiling.balanced(points, n_space, n_tiles)
     n_axes = points.shape[1]
     record_width = n_axes + len(terms.centre) + 2
@@ -136,10 +150,10 @@ def build_tiles(
     arrived = shuffle(parcels, 2 + record_width, len(tiling))
 
     quotas = _pilot_quotas(pilot_sites, len(tiling))
-    max_rows = _MAX_PILOT_ROWS // max(1, np.count_nonzero(quotas))
+    max_rows = _MAX_PILOT_ROWS // max(1, sum(quota > 0 for quota in quotas))
     shared = {"n_axes": n_axes, "n_space": n_space, "max_pilot_rows": max_rows}
     built = [task(_collapse, arrived[k], pilot_sites=n, **shared) for k, n in enumerate(quotas)]
-    parts, delayed_reports = persist([tile[0] for tile in built], [tile[1] for tile in built])
+    parts, delayed_reports = persist(*unzip(built))
     reports: list[_Report] = compute(delayed_reports)
 
     boxes, n_sites = np.array([r.box for r in reports]), np.array([r.n_sites for r in reports])
@@ -156,6 +170,11 @@ def build_tiles(
         site_covariance=sum(r.scatter for r in reports) / n_sites.sum() + between,
         pilot=Observations(*_record_columns(pilot_records, n_axes), n_space),
     )
+
+
+def _centre(batches: list[Batch | None], layout: Layout, trend: str | None) -> MeanTerms:
+    parts = [(layout.locations(b.table), layout.covariates(b.table), b.y) for b in batches if b]
+    return MeanTerms.around(trend, *map(np.concatenate, zip(*parts)))
 
 
 def _pilot_quotas(pilot_sites: int, n_tiles: int) -> list[int]:
