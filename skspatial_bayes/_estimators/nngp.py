@@ -116,15 +116,18 @@ class ConjugateNNGPRegressor(GPEstimator):
         build = partial(self._build, self._structure_seed())
         return Recipe(build, _PILOT_SITES, follows_metric=True)
 
+    def _neighbor_counts(self, n_sites: int) -> tuple[int, int]:
+        """Return the number of neighbours to fit with, and to predict with."""
+        n_fit, n_predict = int(self.n_neighbors), self.n_neighbors_predict
+        if n_predict == "auto":  # n - 1 neighbours are all that a site has, but a new one has n
+            n_predict = max(30, n_fit + (n_fit == n_sites - 1))
+        return n_fit, int(n_predict)
+
     def _build(
         self, seed: int, rows: Observations, metric: Floats, covariance: Covariance
     ) -> CovarianceModel:
-        n_fit, n_predict = int(self.n_neighbors), self.n_neighbors_predict
-        if n_predict == "auto":  # n - 1 neighbours are all that a site has, but a new one has n
-            n_predict = max(30, n_fit + (n_fit == len(rows.sites.points) - 1))
-        neighborhoods = Neighborhoods(
-            rows.sites, metric, n_fit, int(n_predict), self.ordering, seed
-        )
+        n_fit, n_predict = self._neighbor_counts(len(rows.sites.points))
+        neighborhoods = Neighborhoods(rows.sites, metric, n_fit, n_predict, self.ordering, seed)
         # Without noise, w is y - X beta, and the two models are one.
         latent = self.model == "latent" and covariance.delta2 > 0
         return (LatentNNGP if latent else ResponseNNGP)(covariance, neighborhoods)
