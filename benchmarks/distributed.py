@@ -44,7 +44,7 @@ def write_rows(folder: Path, n_rows: int, field: np.ndarray) -> None:
             frame.to_parquet(folder / name / f"{number:04d}.parquet", use_dictionary=False)
 
 
-def fit(folder: Path, n_workers: int, tuned: bool, predict: bool) -> dict:
+def fit(folder: Path, n_workers: int, predict: bool) -> dict:
     cluster = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
     workers = {"n_workers": n_workers, "threads_per_worker": 1, "memory_limit": f"{WORKER_GB}GB"}
     with Client(**cluster, **workers, local_directory=folder) as client:
@@ -53,8 +53,7 @@ def fit(folder: Path, n_workers: int, tuned: bool, predict: bool) -> dict:
         few = test.head(2000)
         DistributedNNGPRegressor(tile_size=250).fit(few[COLUMNS], few["target"])
 
-        fixed = {} if tuned else {"phi": PHI, "delta2": TAU2 / SIGMA2, "anisotropy": None}
-        model = DistributedNNGPRegressor(**fixed)
+        model = DistributedNNGPRegressor()
         result = {"seconds": timed(lambda: model.fit(train[COLUMNS], train["target"]))[1]}
         if predict:
             scored = test.assign(predicted=model.predict(test[COLUMNS]))
@@ -90,7 +89,7 @@ def estimate_billion(n_rows: int, large: dict) -> str:
 
 def run(n_rows: int = N_ROWS) -> str:
     n_small, field = n_rows // SMALL_SHARE, simulate_field()
-    cases = [(n_small, 1, True, False), (n_small, 2, True, False), (n_rows, 2, True, True)]
+    cases = [(n_small, 1, False), (n_small, 2, False), (n_rows, 2, True)]
     with tempfile.TemporaryDirectory() as root:
         for n in (n_small, n_rows):
             write_rows(Path(root, str(n)), n, field)
@@ -113,7 +112,7 @@ def run(n_rows: int = N_ROWS) -> str:
         [
             "## The NNGP on Dask",
             "`DistributedNNGPRegressor()` with its defaults, tuning included, on simulated rows "
-            f"with one covariate, read from Parquet in no spatial order. A worker has one thread "
+            "with one covariate, read from Parquet in no spatial order. A worker has one thread "
             f"and {WORKER_GB} GB. The client's process also runs the scheduler.",
             table(header, rows),
             f"Two workers are {one['seconds'] / two['seconds']:.2f} times as fast as one. "

@@ -68,12 +68,12 @@ def link_tiles(
     drafted = [task(_draft, part, tile=k, **order, **search) for k, part in enumerate(tiles.parts)]
     drafts, questions = unzip(drafted)
     if len(tiles) == 1:
-        return persist([task(_alone, drafts[0], record_width=tiles.record_width)])[0]
+        return persist([task(_alone, drafts[0], record_width=tiles.record_width)])
     asked = shuffle(questions, 3 + tiles.n_axes, len(tiles))
     own = list(enumerate(zip(tiles.parts, drafts)))
     answers = [task(_answer, *tile, asked[k], **search) for k, tile in own]
     offered = shuffle(answers, 3 + tiles.record_width, len(tiles))
-    return persist([task(_settle, *tile, offered[k], **search) for k, tile in own])[0]
+    return persist([task(_settle, *tile, offered[k], **search) for k, tile in own])
 
 
 def _draft(

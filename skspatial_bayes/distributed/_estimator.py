@@ -200,8 +200,7 @@ class DistributedNNGPRegressor(ConjugateNNGPRegressor):
                 "DistributedNNGPRegressor cannot be an inner estimator. Use ConjugateNNGPRegressor "
                 "there, under joblib's dask backend."
             )
-        n_fit, n_predict = int(self.n_neighbors), self.n_neighbors_predict
-        n_predict = max(30, n_fit) if n_predict == "auto" else int(n_predict)
+        n_fit, n_predict = self._neighbor_counts(int(training.tiles.n_sites.sum()))
         build = TileSums(training.tiles, n_fit, n_predict, self.ordering, self._structure_seed())
         return Recipe(build, _PILOT_SITES, follows_metric=True)
 

@@ -169,6 +169,6 @@ def _merge_surveys(surveys: list[Survey | None], size: int) -> Survey | None:
 def survey(batches: list[Delayed], size: int) -> Survey:
     """Check and count all rows, and bring at most ``size`` of them to the client."""
     parts = [task(_survey_batch, batch, number=k, size=size) for k, batch in enumerate(batches)]
-    if (result := compute(reduce(_merge_surveys, parts, size=size))) is None:
+    if (result := compute([reduce(_merge_surveys, parts, size=size)])[0]) is None:
         raise ValueError("X has no rows; it needs at least one.")
     return result

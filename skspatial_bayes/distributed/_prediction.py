@@ -7,7 +7,6 @@ from typing import Any, TypeAlias
 
 import dask.array as da
 import numpy as np
-from dask.delayed import Delayed
 
 from skspatial_bayes._inference.mixture import Mixture
 from skspatial_bayes._inputs.layout import Layout
@@ -27,7 +26,7 @@ from skspatial_bayes.distributed._borrowing import (
 )
 from skspatial_bayes.distributed._model import TiledNNGP
 from skspatial_bayes.distributed._partitions import in_partition, known_lengths, split
-from skspatial_bayes.distributed._tasks import identify, owners, shuffle, task
+from skspatial_bayes.distributed._tasks import as_array, identify, owners, shuffle, task
 from skspatial_bayes.distributed._tiling import Tiling
 
 Output: TypeAlias = Callable[[Mixture, Targets, Floats], Floats]
@@ -77,13 +76,8 @@ def predict_lazily(
     job = {"mixture": detached, "search": search, "output": output, "n_outputs": n_outputs}
     results = [task(_predict, tiles.parts[k], halos[k], rows, **job) for k, rows in targets.items()]
     returned = shuffle(results, 2 + n_outputs, len(parts))
-    return _as_array(list(returned.values()), known_lengths(X), n_outputs)
-
-
-def _as_array(blocks: list[Delayed], lengths: tuple[int, ...] | None, n_outputs: int) -> da.Array:
-    shapes = [(length, 1 + n_outputs) for length in lengths or [np.nan] * len(blocks)]
-    arrays = [da.from_delayed(block, shape, float) for block, shape in zip(blocks, shapes)]
-    return da.concatenate(arrays)[:, 1:]
+    lengths = known_lengths(X) or [np.nan] * len(parts)
+    return as_array(list(returned.values()), lengths, 1 + n_outputs)[:, 1:]
 
 
 def _address_targets(X: Any, number: int, layout: Layout, tiling: Tiling, width: int) -> Floats:

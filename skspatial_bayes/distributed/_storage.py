@@ -144,6 +144,6 @@ class Folder:
             task(_read_tile, files=self._files, path=_tile_path(folder, k), n_sites=n, **shape)
             for k, n in enumerate(tiles.n_sites.tolist())
         ]
-        parts = persist(reads)[0]
+        parts = persist(reads)
         compute([task(_count_sites, part) for part in parts])  # waits, and raises what they raised
         return parts

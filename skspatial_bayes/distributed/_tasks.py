@@ -4,7 +4,7 @@ Rows travel in *parcels*: float matrices whose first column is the destination a
 an identifier. They arrive sorted by identifier, so no result depends on who finished first.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from functools import partial
 from operator import getitem
@@ -12,12 +12,14 @@ from typing import Any, TypeAlias, TypeVar
 from uuid import uuid4
 
 import dask
+import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 from dask.base import get_scheduler
 from dask.delayed import Delayed
 from dask.distributed import Client, get_worker
+from dask.highlevelgraph import HighLevelGraph
 from dask.sizeof import sizeof
 
 from skspatial_bayes._geometry.partitions import group_rows
@@ -100,14 +102,30 @@ def _on_cluster() -> bool:
     return isinstance(getattr(get_scheduler(scheduler=_scheduler()), "__self__", None), Client)
 
 
-def compute(delayed: Any) -> Any:
-    """Return the result of a task, or of a list of tasks."""
-    return dask.delayed(delayed).compute(scheduler=_scheduler())
+def _in_one_layer(tasks: list[Delayed]) -> list[Delayed]:
+    """Each task is a layer of its own, and Dask takes quadratic time to prune many layers."""
+    name = _new_key("layer")
+    merged = HighLevelGraph.merge(*(one.dask for one in tasks)).to_dict()
+    graph = HighLevelGraph.from_collections(name, merged)
+    return [Delayed(one.key, graph, layer=name) for one in tasks]
 
 
-def persist(*groups: list[Delayed]) -> tuple[list[Delayed], ...]:
+def compute(tasks: list[Delayed]) -> list[Any]:
+    """Return the tasks' results."""
+    return list(dask.compute(*_in_one_layer(tasks), scheduler=_scheduler()))
+
+
+def persist(tasks: list[Delayed]) -> list[Delayed]:
     """Keep results where they are computed. Dask remembers how to compute them again."""
-    return dask.persist(*groups, scheduler=_scheduler())
+    return list(dask.persist(*_in_one_layer(tasks), scheduler=_scheduler()))
+
+
+def as_array(blocks: list[Delayed], lengths: Sequence[float], width: int) -> da.Array:
+    """Stack tasks' matrices lazily. A length may be NaN, for unknown."""
+    name = _new_key("stack")
+    layer = {(name, k, 0): block.key for k, block in enumerate(blocks)}
+    graph = HighLevelGraph.from_collections(name, layer, _in_one_layer(blocks))
+    return da.Array(graph, name, (tuple(lengths), (width,)), dtype=float)
 
 
 def _to_frame(parcel: Floats) -> pd.DataFrame:
@@ -131,7 +149,7 @@ def shuffle(parcels: list[Delayed], width: int, n_destinations: int) -> dict[int
     """An ``Exchange`` between workers, which is lazy. The destination column is dropped."""
     if n_destinations == 1:
         return {0: task(_join, parcels)}
-    frames = [task(_to_frame, parcel) for parcel in parcels]
+    frames = _in_one_layer([task(_to_frame, parcel) for parcel in parcels])
     frame = dd.from_delayed(frames, meta=_to_frame(np.empty((0, width))))
     arrived = frame.reset_index().set_index(
         "destination",

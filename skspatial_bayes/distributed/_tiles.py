@@ -1,6 +1,7 @@
 """Shuffle the training rows into tiles, which stay on the workers."""
 
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Self
 
 import numpy as np
@@ -141,7 +142,7 @@ def build_tiles(
     # Any centre gives the same posterior, but only up to rounding, which tuning can amplify. So one
     # tile is centred on all its rows, as one machine is.
     centred_on = batches if n_tiles == 1 else [constant(sample)]
-    terms = compute(task(_centre, centred_on, layout=layout, trend=trend))
+    terms = compute([task(_centre, centred_on, layout=layout, trend=trend)])[0]
     tiling = Tiling.balanced(points, n_space, n_tiles)
     n_axes = points.shape[1]
     record_width = n_axes + len(terms.centre) + 2
@@ -153,8 +154,9 @@ def build_tiles(
     max_rows = _MAX_PILOT_ROWS // max(1, sum(quota > 0 for quota in quotas))
     shared = {"n_axes": n_axes, "n_space": n_space, "max_pilot_rows": max_rows}
     built = [task(_collapse, arrived[k], pilot_sites=n, **shared) for k, n in enumerate(quotas)]
-    parts, delayed_reports = persist(*unzip(built))
-    reports: list[_Report] = compute(delayed_reports)
+    kept = persist(list(chain(*unzip(built))))
+    parts = kept[: len(built)]
+    reports: list[_Report] = compute(kept[len(built) :])
 
     boxes, n_sites = np.array([r.box for r in reports]), np.array([r.n_sites for r in reports])
     tiles = Tiles(tiling, boxes, n_sites, n_space, record_width)

@@ -10,22 +10,11 @@ from dask.distributed import Client
 from skspatial_bayes.datasets import make_spatial_regression
 
 
-def _start_client(**options):
-    return Client(
-        n_workers=2,
-        threads_per_worker=1,
-        processes=True,
-        host="127.0.0.1",
-        dashboard_address=None,
-        silence_logs=logging.CRITICAL,
-        **options,
-    )
-
-
 @pytest.fixture(scope="module")
 def client():
     """Two worker processes. Tests in a module that never asks for them run on local threads."""
-    with _start_client() as client:
+    local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
+    with Client(n_workers=2, threads_per_worker=1, processes=True, **local) as client:
         yield client
 
 
@@ -34,6 +23,12 @@ def in_one_thread():
     """For tests of many tiny tasks, or that patch what the tasks call."""
     with dask.config.set(scheduler="synchronous"):
         yield
+
+
+@pytest.fixture
+def small_pilot(monkeypatch):
+    """Make tuning pass over the tiles, even of a few thousand rows."""
+    monkeypatch.setattr("skspatial_bayes.distributed._estimator._PILOT_SITES", 1500)
 
 
 @pytest.fixture(scope="session")

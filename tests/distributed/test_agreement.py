@@ -87,7 +87,7 @@ def test_tiles_with_every_site_a_neighbour_are_the_exact_gp(parameters):
     X, y = pd.concat([X, X[:20].assign(z=0.5)]), np.append(y, y[:20] + 0.2)  # repeated sites
     weights = np.random.default_rng(2).uniform(0.5, 2, len(y))
     shared = {"delta2": 0.2, "anisotropy": None} | parameters
-    tiled = DistributedNNGPRegressor(tile_size=15, n_neighbors=69, n_neighbors_predict=70, **shared)
+    tiled = DistributedNNGPRegressor(tile_size=15, n_neighbors=69, **shared)
     shared.pop("ordering", None)
     tiled.fit(X, y, noise_weight=weights)
     assert tiled.n_tiles_ == 6
@@ -121,10 +121,10 @@ def test_no_two_sites_condition_on_each_other(ordering, tile_size):
         assert sorted(map(len, parents.values())) == [*range(8), *[8] * 592]
 
 
-def test_full_inference_and_tuning_run_over_the_tiles():
-    X, y = make_spatial_regression(13_000, random_state=0)  # more than the pilot holds
+def test_full_inference_and_tuning_run_over_the_tiles(small_pilot):
+    X, y = make_spatial_regression(6000, random_state=0)
     shared = {"inference": "full", "anisotropy": None, "ordering": "coordinate", "n_neighbors": 6}
-    tiled = DistributedNNGPRegressor(tile_size=4000, **shared).fit(X, y)
+    tiled = DistributedNNGPRegressor(tile_size=2000, **shared).fit(X, y)
     single = ConjugateNNGPRegressor(**shared).fit(X, y)
     assert tiled.log_evidence_ == pytest.approx(single.log_evidence_, abs=0.02)
     assert tiled.tau2_ == pytest.approx(single.tau2_, rel=1e-3)

@@ -134,9 +134,11 @@ class DieOnce(WorkerPlugin):
 
 
 @pytest.mark.parametrize("task_name", ["answer", "tile_statistics"])
-def test_a_worker_dies_in_mid_fit_and_the_result_is_unchanged(client, tmp_path, task_name):
-    X, y = (da.from_array(a, chunks=3500) for a in REGRESSION(14_000, random_state=0))
-    model = DistributedNNGPRegressor(tile_size=2000, anisotropy=None)
+def test_a_worker_dies_in_mid_fit_and_the_result_is_unchanged(
+    client, small_pilot, tmp_path, task_name
+):
+    X, y = (da.from_array(a, chunks=1000) for a in REGRESSION(4000, random_state=0))
+    model = DistributedNNGPRegressor(tile_size=800, anisotropy=None)
     with dask.config.set(scheduler="synchronous"):
         calm = clone(model).fit(X, y)
         expected = calm.predict(X[:500].compute(), return_std=True)
