@@ -10,6 +10,7 @@ from sklearn.base import clone
 from skspatial_bayes._estimators.gaussian import GaussianEstimator
 from skspatial_bayes._estimators.gp import METRIC_PARAMETERS, GPEstimator
 from skspatial_bayes._estimators.meta import blaming, fit_part
+from skspatial_bayes._geometry.sites import distinct_sites
 from skspatial_bayes._inference.training import Training
 from skspatial_bayes._models.base import Targets
 from skspatial_bayes._runtime.arrays import Floats, Ints
@@ -18,6 +19,7 @@ Folds: TypeAlias = list[tuple[Ints, Ints]] | None
 """Pairs of training and test rows; None is closed-form leave-one-out."""
 
 _COLUMN_PARAMETERS = {"coords", "metric", "time"}
+_SITE_FOLDS = 10
 _GRID_FACTORS = {"phi": (1 / 3, 1.0, 3.0), "delta2": (1 / 4, 1.0, 4.0)}
 
 
@@ -56,6 +58,19 @@ def choose_candidates(
     mode = template._learn_values(training, template._free_parameters(), pilot_only=in_subsets)
     grid = {k: [mode[k] * f for f in factors] for k, factors in _GRID_FACTORS.items() if k in mode}
     return Candidates(template.set_params(**mode), list(ParameterGrid(grid)))
+
+
+def own_folds(cv: Any, training: Training, seed: int) -> Folds:
+    """Return the folds of ``cv="loo"`` or of a number, by site where most rows repeat one."""
+    units: Ints = np.arange(len(training))
+    if training.layout.n_space:
+        first_rows, sites = distinct_sites(training.points, training.layout.n_space)
+        if 2 <= len(first_rows) <= len(training) / 2:
+            units, cv = sites, _SITE_FOLDS if cv == "loo" else cv
+    if cv == "loo" or len(units) < 2:
+        return None
+    fold = (np.random.default_rng(seed).permutation(units.max() + 1) % cv)[units]
+    return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in np.unique(fold)]
 
 
 def log_density(estimator: GaussianEstimator, rows: Training) -> Floats:

@@ -72,7 +72,7 @@ _SPATIAL_ATTRIBUTES = f"""{_MEAN_ATTRIBUTES}
     effective_range_ : float
         The distance at which the correlation falls to 0.05.
     jitter_ : float
-        What was added to the diagonal of the correlation matrix: mostly 0, and at most 1e-6.
+        What was added to the diagonal of the correlation matrix: mostly 0, and at most 1e-4.
     coord_indices_ : ndarray of int
         The positions of the coordinates in X."""
 

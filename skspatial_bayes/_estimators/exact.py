@@ -10,7 +10,7 @@ from skspatial_bayes._inference.evidence import Recipe
 from skspatial_bayes._inference.training import Training
 from skspatial_bayes._models.base import CovarianceModel
 from skspatial_bayes._models.covariance import Covariance
-from skspatial_bayes._models.dense import DenseGP, check_dense_size
+from skspatial_bayes._models.dense import DenseGP
 from skspatial_bayes._models.observations import Observations
 from skspatial_bayes._models.tapered import TaperedGP
 from skspatial_bayes._runtime.arrays import Floats
@@ -92,14 +92,13 @@ class ConjugateGPRegressor(GPEstimator):
     def _check_parameters(self) -> None:
         super()._check_parameters()
         check_number("taper", self.taper, also=(None,))
-        if self.taper is not None and self.time is not None and self.metric == "sphere":
-            raise ValueError("taper is not valid on the sphere with time, which has four axes.")
 
     def _recipe(self, training: Training) -> Recipe:
+        if self.taper is not None and training.points.shape[1] > 3:
+            raise ValueError("taper is not valid with time on the sphere, or in three dimensions.")
         return Recipe(self._build, _PILOT_SITES)
 
     def _build(self, rows: Observations, metric: Floats, covariance: Covariance) -> CovarianceModel:
         if self.taper is not None:
             return TaperedGP(covariance, rows.sites, float(self.taper))
-        check_dense_size(len(rows.sites.points))
         return DenseGP(covariance, rows.sites)

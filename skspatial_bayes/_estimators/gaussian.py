@@ -21,7 +21,7 @@ from skspatial_bayes._inputs.layout import Layout
 from skspatial_bayes._inputs.table import Table, read_noise_weight, read_vector
 from skspatial_bayes._models.base import Targets
 from skspatial_bayes._runtime.arrays import Floats
-from skspatial_bayes._runtime.checks import check_level, check_memory, check_option
+from skspatial_bayes._runtime.checks import check_level, check_memory, check_option, warn
 from skspatial_bayes._runtime.threads import chunks, progress
 
 
@@ -64,7 +64,16 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
             self._check_parameters()
             self._fit_training(self._read_rows(X, y, noise_weight))
             self._mixture.release()
+            self._warn_about_fit()
         return self
+
+    def _warn_about_fit(self) -> None:
+        prior = self._mixture.components[0].prior
+        if prior.n_flat > max(5, prior.moments.n_rows / 5):
+            warn(
+                f"With {prior.n_flat} coefficients for {prior.moments.n_rows} rows, the flat prior "
+                "makes intervals too narrow. Give a beta_prior, or use fewer covariates."
+            )
 
     def _read_rows(self, X: Any, y: Any, noise_weight: Any, first: bool = True) -> Training:
         table = self._read_training(X, y, reset=first)
@@ -100,7 +109,7 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
 
         self.phi_, self.delta2_, self.nu_ = average("phi"), average("delta2"), average("nu")
         self.anisotropy_, self.time_scale_ = np.array(average("anisotropy")), average("time_scale")
-        self.effective_range_ = average("effective_range")
+        self.effective_range_ = float(mixture.average(lambda c: c.model.effective_range))
         self.jitter_ = max(component.model.covariance.jitter for component in mixture.components)
         self.coord_indices_ = np.array(layout.coord_columns)
 

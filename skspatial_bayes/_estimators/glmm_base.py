@@ -38,7 +38,7 @@ _PARAMETERS = """coords : list of str or int, optional
         are alike.
     basis : {"exponential", "thin_plate"}, default="exponential"
         The predictive process of an exponential covariance, with its range learned from the
-        evidence, or thin-plate splines.
+        evidence, or thin-plate splines, whose intervals are far too narrow.
     n_knots : int or "auto", default="auto"
         Knots in each partition. "auto" takes 100 to 400, as the detail in the partition
         demands. For splines or the lasso it takes a quarter of the sites, from 100 to 1,000.

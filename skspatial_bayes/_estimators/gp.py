@@ -109,9 +109,8 @@ class GPEstimator(GaussianEstimator):
     def _fit_recipe(self, training: Training, recipe: Recipe) -> Mixture:
         evidence = self._evidence(training, recipe)
         terms, prior = training.centred(self.trend)[0], evidence.prior
-        # Building is lazy, and refuses a size beyond memory before the search spends any time.
         fixed = self._fixed_covariance(training.layout)
-        recipe.build(evidence.rows, fixed.metric, fixed)
+        recipe.build(evidence.rows, fixed.metric, fixed).check_size()  # before any time is spent
         mode = self._learn(evidence, training.layout)
         integrated = [name for name in ("phi", "delta2") if name in self._free_parameters()]
         if self.inference == "full" and integrated:
@@ -129,7 +128,7 @@ class GPEstimator(GaussianEstimator):
             self.log_evidence_ = component.scored_posterior().log_evidence
         if jitter := max(component.model.covariance.jitter for component in mixture.components):
             warn(
-                f"Added a jitter of {jitter:g} to the diagonal of a singular covariance matrix "
+                f"Added a jitter of {jitter:g} to the diagonal of a nearly singular covariance "
                 "(see jitter_). A larger delta2 or phi, or a rougher covariance, avoids it."
             )
         return mixture

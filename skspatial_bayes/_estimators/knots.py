@@ -76,10 +76,18 @@ def _read_knots(knots: Any, layout: Layout) -> Floats:
 
 
 def warn_if_sparse(knots: Floats, points: Floats, covariance: Covariance) -> None:
-    """Warn if a typical site is too far from its nearest knot to be correlated much with it."""
+    """Warn if what the knots miss of the field will matter."""
     sample = points[:: max(1, len(points) // 2000)]
     search = NeighborSearch((knots - knots[0]) @ covariance.metric.T)
     gap = np.median(search.query((sample - knots[0]) @ covariance.metric.T)[0])
+    at_sites = gap < 1e-6 * covariance.effective_range
+    if covariance.delta2 == 0 and not at_sites:
+        warn("With delta2=0, a low-rank model interpolates only at its knots. Use the NNGP.")
+    if not at_sites and 4 * len(distinct_sites(head := points[:100_000])[0]) < len(head):
+        warn(
+            "Most rows repeat a site, but this model takes what its knots miss as independent "
+            "between rows. Raise n_knots to the number of sites, or use ConjugateNNGPRegressor."
+        )
     if gap > covariance.effective_range / 5:
         warn(
             f"The knots lie too far apart for the fitted range: a typical site is {gap:.3g} from "

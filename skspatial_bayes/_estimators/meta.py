@@ -16,7 +16,7 @@ from skspatial_bayes._inputs.columns import find_coordinates
 from skspatial_bayes._inputs.layout import Layout
 from skspatial_bayes._inputs.table import Table
 from skspatial_bayes._runtime.arrays import Ints
-from skspatial_bayes._runtime.checks import check_n_jobs, check_option
+from skspatial_bayes._runtime.checks import check_n_jobs, check_option, warn
 
 _PREFIX = "estimator__"
 
@@ -155,6 +155,17 @@ class MetaEstimator(GaussianEstimator):
         if not locations.size and self.partition != "random":
             raise ValueError(f"partition={self.partition!r} needs a spatial estimator.")
         return partition(locations, n_subsets, self.partition, self._structure_seed())
+
+    def _warn_about_fit(self) -> None:
+        super()._warn_about_fit()
+        priors = [component.prior for component in self._mixture.components]
+        if len({len(prior.basis) - prior.basis.shape[1] for prior in priors}) > 1:
+            names = np.array(self._layout.covariate_names)
+            known = np.all([p.identified[len(p.identified) - len(names) :] for p in priors], axis=0)
+            warn(
+                f"Some subsets lack the rows to identify {names[~known].tolist()}, and pull those "
+                "coefficients towards 0. Use fewer subsets, or merge rare levels."
+            )
 
     def _adopt(self, estimators: list[Any]) -> None:
         """Publish fitted parts, each of which can then take the same X as we do."""

@@ -68,6 +68,8 @@ class SpatialMetaKriging(MetaEstimator):
         Their weights in the mixture. If pooled, their shares of the rows.
     labels_ : ndarray of shape (n_rows,)
         Each training row's subset.
+    log_evidence_ : float
+        The log marginal likelihood. Only if pooled.
     $spatial_attributes
 
     Examples
@@ -127,6 +129,7 @@ class SpatialMetaKriging(MetaEstimator):
 
     def _fit_mixture(self, training: Training) -> Mixture:
         self.labels_ = self._label_subsets(training, self._count_subsets(len(training)))
+        self.__dict__.pop("log_evidence_", None)  # of an earlier, pooled fit
         template = self._with_shared_metric(training)
         if isinstance(template, GPEstimator) and self.combine == "pooled":
             return self._pool(template, replace(training, blocks=self.labels_))
@@ -150,6 +153,7 @@ class SpatialMetaKriging(MetaEstimator):
         recipe = whole._recipe(training)
         build = partial(build_blocks, recipe.build, self.n_jobs)
         mixture = whole._fit_recipe(training, replace(recipe, build=build))
+        self.log_evidence_ = whole.log_evidence_
         self.weights_ = np.bincount(self.labels_) / len(training)
 
         def within(component: Component, k: int) -> Component:

@@ -14,6 +14,7 @@ from skspatial_bayes._runtime.persistence import public
 def unwrap(model: Any, X: Any, method: str) -> tuple[Any, Any]:
     """Return the innermost estimator, which must have ``method``, and X as that one sees it."""
     from sklearn.compose import TransformedTargetRegressor  # these are slow to import
+    from sklearn.frozen import FrozenEstimator
     from sklearn.pipeline import Pipeline
 
     while True:
@@ -22,7 +23,9 @@ def unwrap(model: Any, X: Any, method: str) -> tuple[Any, Any]:
                 "A TransformedTargetRegressor would give this posterior on the transformed scale. "
                 "Transform y yourself, and map intervals or draws back."
             )
-        if isinstance(model, Pipeline):
+        if isinstance(model, FrozenEstimator):
+            model = model.estimator
+        elif isinstance(model, Pipeline):
             for _, step in model.steps[:-1]:
                 if X is not None and step not in (None, "passthrough"):
                     X = step.transform(X)

@@ -17,6 +17,7 @@ from skspatial_bayes._estimators.candidates import (
     choose_candidates,
     cross_validate,
     log_density,
+    own_folds,
 )
 from skspatial_bayes._estimators.docstrings import with_shared_docs
 from skspatial_bayes._estimators.meta import MetaEstimator, blaming
@@ -27,7 +28,7 @@ from skspatial_bayes._inference.mixture import Mixture
 from skspatial_bayes._inference.stacking_weights import log_mixture, stacking_weights
 from skspatial_bayes._inference.training import Training
 from skspatial_bayes._runtime.arrays import Floats, Ints
-from skspatial_bayes._runtime.checks import check_count, is_option
+from skspatial_bayes._runtime.checks import check_count
 from skspatial_bayes._runtime.persistence import public
 from skspatial_bayes._runtime.threads import run_jobs
 
@@ -62,6 +63,8 @@ class PredictiveStackingRegressor(MetaEstimator):
         are "auto".
     cv : "loo", int or splitter, default="loo"
         Closed-form leave-one-out, a number of shuffled folds, or any scikit-learn splitter.
+        If sites have two rows or more on average, the first two hold out whole sites, "loo" in
+        10 folds: a row's twins would leave the spatial parameters untested.
     n_subsets : int, default=1
         With more than 1, candidates are stacked within each subset, and the subsets are then
         stacked on one common sample of 1,000 to 10,000 rows.
@@ -159,22 +162,18 @@ class PredictiveStackingRegressor(MetaEstimator):
             if groups is not None and not hasattr(self.cv, "get_n_splits"):
                 raise ValueError("groups needs a splitter as cv, such as GroupKFold.")
             training = self._read_rows(X, y, noise_weight)
-            split = partial(self._split, X, training.y, groups)
+            split = partial(self._split, X, training, groups)
             self._publish(self._fit_mixture(training, split), training.layout)
+            self._warn_about_fit()
         return self
 
-    def _split(self, X: Any, y: Floats, groups: Any, rows: Ints) -> Folds:
-        from sklearn.model_selection import KFold, check_cv  # slow to import
+    def _split(self, X: Any, training: Training, groups: Any, rows: Ints) -> Folds:
+        if isinstance(self.cv, str | Integral):
+            return own_folds(self.cv, training[rows], self._structure_seed())
+        from sklearn.model_selection import check_cv  # slow to import
 
-        if is_option(self.cv, ("loo",)) or len(rows) < 2:
-            return None
-        if isinstance(self.cv, Integral):
-            n_folds = min(int(self.cv), len(rows))
-            return list(
-                KFold(n_folds, shuffle=True, random_state=self._structure_seed()).split(rows)
-            )
         groups = None if groups is None else np.asarray(groups)[rows]
-        return list(check_cv(self.cv).split(_safe_indexing(X, rows), y[rows], groups))
+        return list(check_cv(self.cv).split(_safe_indexing(X, rows), training.y[rows], groups))
 
     def _fit_mixture(
         self, training: Training, split: Callable[[Ints], Folds] = lambda rows: None

@@ -29,7 +29,8 @@ class StreamingEstimator(GaussianEstimator):
         """Add a batch of rows. The posterior is exactly that of all the batches so far.
 
         The first batch settles the knots and every "auto", so it should cover the whole region.
-        A batch that is refused leaves the model as it was.
+        To change a parameter after it, start again with ``fit``. A batch that is refused
+        leaves the model as it was.
 
         Parameters
         ----------

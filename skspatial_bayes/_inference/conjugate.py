@@ -14,7 +14,7 @@ from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.persistence import saved
 
-JITTERS = (0.0, 1e-10, 1e-8, 1e-6)
+JITTERS = (0.0, 1e-10, 1e-8, 1e-6, 1e-4)
 
 
 @saved("posterior")

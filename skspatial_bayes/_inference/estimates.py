@@ -21,8 +21,9 @@ def summarize(mixture: Mixture, layout: Layout) -> list[Estimate]:
     if layout.n_space:
         values = {
             name: np.array([getattr(c.model.covariance, name) for c in components])
-            for name in ("phi", "delta2", "effective_range", "nu", "time_scale")
+            for name in ("phi", "delta2", "nu", "time_scale")
         }
+        values["effective_range"] = np.array([c.model.effective_range for c in components])
         rows.append(_inverse_gamma("tau2", weights, shapes, scales * values["delta2"]))
         rows += [_discrete(name, weights, v) for name, v in values.items() if None not in v]
     return rows

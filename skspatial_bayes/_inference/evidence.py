@@ -1,7 +1,7 @@
 """The evidence as a function of the covariance, for any model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -47,6 +47,21 @@ class Evidence:
 
     def pilot(self) -> "Evidence":
         return self.sample(self.recipe.pilot_sites)
+
+    def without_outliers(self) -> "Evidence":
+        """Pull in the few rows whose least-squares residual lies far beyond all the others."""
+        values, gram = self.rows.values, self.rows.moments.gram
+        beta = self.prior.basis @ self.prior.basis.T @ gram[:-1, -1]
+        residuals = values[:, -1] - values[:, :-1] @ beta
+        n_extreme = max(2, len(values) // 100)
+        if len(values) < 10 * n_extreme:
+            return self
+        low, high = np.sort(residuals)[[n_extreme, -1 - n_extreme]]
+        excess = residuals - np.clip(residuals, low - (high - low) / 2, high + (high - low) / 2)
+        if high == low or not excess.any():
+            return self
+        values = np.column_stack([values[:, :-1], values[:, -1] - excess])
+        return Evidence(replace(self.rows, values=values), self.recipe, self.make_prior)
 
     def sample(self, n_sites: int) -> "Evidence":
         rows = self.rows.sample(n_sites, self.recipe.clustered)

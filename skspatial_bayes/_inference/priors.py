@@ -49,6 +49,11 @@ class Prior:
         log_volume = -log_det - log_det_prior
         return cls(gram, basis, leak < 1e-8, log_volume, shape, scale, variance, moments)
 
+    @property
+    def n_flat(self) -> int:
+        """The number of identified coefficients whose prior is flat."""
+        return 0 if self.gram.any() else self.basis.shape[1]
+
     def scale_at(self, field_variance: float, delta2: float) -> float:
         """Return the scale. The default gives y a prior variance equal to the residual variance."""
         if self.scale is not None:
@@ -62,8 +67,7 @@ class Prior:
         gains log(delta2) / 2 for each coefficient without bound, and enough covariates would tune
         any field away. This factor ties the prior's width to the total variance instead.
         """
-        n_flat = 0 if self.gram.any() else self.basis.shape[1]
-        return -n_flat / 2 * np.log(field_variance + delta2 * self.moments.mean_noise)
+        return -self.n_flat / 2 * np.log(field_variance + delta2 * self.moments.mean_noise)
 
 
 def _whiten(gram: Floats) -> tuple[Floats, Floats, float]:

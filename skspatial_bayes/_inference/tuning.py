@@ -97,6 +97,8 @@ def learn_covariance(
     if not free:
         return fixed
     pilot = evidence.pilot()
+    if free & {"anisotropy", "time_scale"}:  # one wild value could bend the map to isolate itself
+        pilot = pilot.without_outliers()
     space = SearchSpace(fixed, free, pilot.rows, curved)
     if not space.names:
         return fixed

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from sklearn.utils import check_array, column_or_1d
 
 from skspatial_bayes._runtime.arrays import Floats, Ints
 
+_DAY = np.timedelta64(1, "D")
 _DECIMAL_COMMA = re.compile(r"\s*[-+]?[\d. ]*\d,\d+\s*")
 
 
@@ -19,7 +21,7 @@ _DECIMAL_COMMA = re.compile(r"\s*[-+]?[\d. ]*\d,\d+\s*")
 class Table:
     """The finite, numeric columns of X. They may be views of the user's data: keep none.
 
-    Dates are days since 1970. A geometry column is one two-dimensional entry of ``columns``.
+    Dates are days since 1970, and durations are days. A geometry is one two-dimensional column.
     """
 
     columns: list[NDArray[Any]]
@@ -60,14 +62,26 @@ def read_table(X: Any) -> Table:
     if np.ma.isMaskedArray(X):
         X = np.ma.filled(X.astype(float), np.nan)
     array = check_array(X, dtype=None, ensure_all_finite=False, input_name="X")
-    return Table([_numeric(column, f"Column {j} of X") for j, column in enumerate(array.T)])
+    return _build_table((f"Column {j} of X", column) for j, column in enumerate(array.T))
+
+
+def _build_table(labelled: Iterable[tuple[str, NDArray[Any]]]) -> Table:
+    columns, dates = [], []
+    for position, (what, values) in enumerate(labelled):
+        if values.dtype.kind == "M" or isinstance(values[0], datetime.date):
+            values = (values.astype("datetime64[us]") - np.datetime64(0, "s")) / _DAY
+            dates.append(position)
+        elif values.dtype.kind == "m":
+            values = values / _DAY
+        columns.append(_numeric(values, what))
+    return Table(columns, date_columns=tuple(dates))
 
 
 def _read_frame(frame: Any) -> Table:
     if 0 in frame.shape:
         raise ValueError(f"X has shape {frame.shape}; it needs at least one row and one column.")
     names = list(frame.columns)
-    columns, dates, crs = [], [], None
+    columns, crs = [], None
     for position, name in enumerate(names):
         series = frame.iloc[:, position] if hasattr(frame, "iloc") else frame[name]
         what = f"Column {name!r} of X"
@@ -75,16 +89,10 @@ def _read_frame(frame: Any) -> Table:
             values, crs = _read_points(series, what), series.crs
         else:
             values = _series_values(series, what)
-        if values.dtype.kind == "M" or isinstance(values[0], datetime.date):
-            values = (values.astype("datetime64[us]") - np.datetime64(0, "s")) / np.timedelta64(
-                1, "D"
-            )
-            dates.append(position)
-        columns.append(_numeric(values, what))
-    return Table(
-        columns,
+        columns.append((what, values))
+    return replace(
+        _build_table(columns),
         names=names if all(isinstance(name, str) for name in names) else None,
-        date_columns=tuple(dates),
         crs=None if crs is None else crs.to_string(),
         geographic=crs is not None and crs.is_geographic,
     )

@@ -127,6 +127,11 @@ class CovarianceModel(ABC):
     def precision(self) -> Precision:
         """Return the terms of closed-form leave-one-out."""
 
+    @property
+    def effective_range(self) -> float:
+        """The distance at which the correlation falls to 0.05."""
+        return self.covariance.effective_range
+
     def kriged_values(self, targets: Targets) -> Floats:
         """As ``krige``, for when no variance is needed."""
         return self.krige(targets).values
@@ -142,6 +147,9 @@ class CovarianceModel(ABC):
     def scorer(self) -> "CovarianceModel":
         """Return the model that stands in for this one in the evidence and in leave-one-out."""
         return self
+
+    def check_size(self) -> None:  # noqa: B027
+        """Raise ``MemoryError`` at once if the fit would not fit in memory."""
 
     def release(self) -> None:  # noqa: B027
         """Free what only fitting needs, and other candidates may have shared."""

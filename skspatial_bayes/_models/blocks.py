@@ -67,6 +67,10 @@ class BlockDiagonal(CovarianceModel):
         self.blocks = list(blocks)
         return Statistics.total(list(parts))
 
+    @property
+    def effective_range(self) -> float:
+        return self.blocks[0].effective_range
+
     def scorer(self) -> CovarianceModel:
         scorers = [block.scorer() for block in self.blocks]
         if scorers[0] is self.blocks[0]:
@@ -117,6 +121,10 @@ class BlockDiagonal(CovarianceModel):
     def precision(self) -> Precision:
         parts = [block.precision() for block in self.blocks]
         return Precision(*self._merge(group_rows(self.labels), parts))
+
+    def check_size(self) -> None:
+        for block in self.blocks:
+            block.check_size()
 
     def release(self) -> None:
         for block in self.blocks:

@@ -1,7 +1,7 @@
 """The exact GP, by a dense Cholesky factorisation."""
 
-from contextlib import nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from scipy.linalg.lapack import dpstrf
@@ -22,20 +22,20 @@ from skspatial_bayes._models.observations import Sites
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_memory
 from skspatial_bayes._runtime.persistence import saved
-from skspatial_bayes._runtime.threads import map_chunks, threaded_blas
+from skspatial_bayes._runtime.threads import chunks, map_chunks, map_tasks, progress
 
-_THREADED_SITES = 3000
+_BLOCK = 512
 _ALTERNATIVE = "Use ConjugateNNGPRegressor, whose memory is linear in the number of sites."
 
 
-def check_dense_size(n_sites: int) -> None:
+def _check_size(n_sites: int) -> None:
     """Refuse a size whose factor, and one more matrix like it, would not fit in memory."""
     check_memory(16.0 * n_sites**2, f"A dense GP on {n_sites:,} sites", _ALTERNATIVE)
 
 
 def covariance_root(covariance: Covariance, points: Floats, less: Floats | None = None) -> Floats:
     """Return F with F F' = R - less @ less.T. Pivoting copes with a singular result."""
-    check_dense_size(len(points))
+    _check_size(len(points))
     lower = covariance.matrix(points)
     if less is not None:
         lower -= less @ less.T
@@ -43,6 +43,27 @@ def covariance_root(covariance: Covariance, points: Floats, less: Floats | None 
     root = np.empty((len(points), rank))
     root[pivots - 1] = np.triu(factor[:rank]).T
     return root
+
+
+def _factorize_in_blocks(lower: Floats) -> None:
+    """Factorise in place. Unlike one call to LAPACK, this uses our threads and heeds Ctrl-C."""
+    blocks = chunks(len(lower), _BLOCK)
+    if len(blocks) <= 2:
+        factorize(lower)
+        return
+
+    def remainder(rows: slice, columns: slice) -> Floats:
+        done = slice(columns.start)
+        return lower[rows, columns] - lower[rows, done] @ lower[columns, done].T
+
+    def eliminate(columns: slice, pivot: Floats, rows: slice) -> None:
+        lower[rows, columns] = solve_rows(pivot, remainder(rows, columns))
+
+    with progress("Factorising", len(blocks)) as advance:
+        for j, columns in enumerate(blocks):
+            lower[columns, columns] = pivot = np.tril(factorize(remainder(columns, columns)))
+            map_tasks(partial(eliminate, columns, pivot), blocks[j + 1 :])
+            advance()
 
 
 @saved("dense")
@@ -61,8 +82,7 @@ class DenseGP(CovarianceModel):
             sites, covariance = self.sites, self.covariance
             lower = covariance.matrix(sites.points)
             lower.flat[:: len(lower) + 1] += covariance.delta2 * sites.noise + covariance.jitter
-            with threaded_blas() if len(lower) > _THREADED_SITES else nullcontext():
-                factorize(lower)
+            _factorize_in_blocks(lower)
             cached = lower, solve_rows(lower, sites.values.T.copy())
             if self.keeps_factor:
                 self._cached = cached
@@ -111,6 +131,9 @@ class DenseGP(CovarianceModel):
         inverse = invert_lower(lower.copy())
         diagonal = np.einsum("ij,ij->j", inverse, inverse)
         return self.sites.row_precision((whitened @ inverse).T, diagonal, self.covariance.delta2)
+
+    def check_size(self) -> None:
+        _check_size(len(self.sites.points))
 
     def drop_factor(self) -> None:
         self.keeps_factor, self._cached = False, None

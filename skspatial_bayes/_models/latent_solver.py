@@ -23,6 +23,18 @@ MEAN_TOLERANCE = 1e-9
 DRAW_TOLERANCE = 1e-4
 
 
+def _least_variance(covariance: Covariance, neighbors: Ints) -> float:
+    """Return the conditional variance below which the field needs a jitter.
+
+    A very smooth kernel extrapolates the NNGP's own small errors wildly into gaps. A jitter far
+    below the noise stops that.
+    """
+    very_smooth = covariance.family == "gaussian" or (covariance.nu or 0) > 2.5
+    if very_smooth and neighbors.shape[1] < len(neighbors) - 1:
+        return max(MIN_VARIANCE, min(5e-5, 1e-4 * covariance.delta2))
+    return MIN_VARIANCE
+
+
 class Smoothed(NamedTuple):
     """The posterior mean of the field for each column of Z, and Z' V^-1 Z."""
 
@@ -48,7 +60,7 @@ class LatentSolver:
             sites.points, np.zeros(n_sites), sites.points[self._order], neighbors
         )
         variances += covariance.jitter
-        if not variances.min() > MIN_VARIANCE:
+        if not variances.min() > _least_variance(covariance, neighbors):
             raise SingularError
         self.diagonal = 1 / np.sqrt(variances)
         self.below *= -self.diagonal[:, np.newaxis]

@@ -63,6 +63,8 @@ class LowRankGP(CovarianceModel):
             basis, variances = self._row_terms(rows, part)
             return Statistics.of_independent(np.hstack([basis, rows.values[part]]), variances)
 
+        if self.covariance.delta2 == 0:
+            rows.sites.check_interpolable()
         parts = chunks(len(rows), _CHUNK)
         total = Statistics(np.zeros((1, 1)), 0.0, 0)
         with progress("Likelihood", len(parts)) as advance:

@@ -134,16 +134,19 @@ class Sites:
     repeats: Repeats | None
     memo: Memo = field(init=False, default_factory=Memo)
 
+    def check_interpolable(self) -> None:
+        if self.repeats is not None and self.repeats.conflicting:
+            raise ValueError(
+                "delta2=0 interpolates, but rows at a repeated site have different values. "
+                "Use delta2='auto' or a positive delta2, or average those rows."
+            )
+
     def row_statistics(self, of_means: Statistics, delta2: float) -> Statistics:
         """Add the contrasts within sites to the statistics of the site means."""
         if self.repeats is None:
             return of_means
         if delta2 == 0:
-            if self.repeats.conflicting:
-                raise ValueError(
-                    "delta2=0 interpolates, but rows at a repeated site have different values. "
-                    "Use delta2='auto' or a positive delta2, or average those rows."
-                )
+            self.check_interpolable()
             return of_means
         within = self.repeats.contrasts
         log_det = within.log_det + within.n_rows * np.log(delta2)

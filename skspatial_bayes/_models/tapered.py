@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize import brentq
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
@@ -57,18 +58,32 @@ class TaperedGP(CovarianceModel):
     keeps_factor: bool = True
     _cached: Any = field(init=False, default=None)
 
+    def correlation(self, distances: Floats) -> Floats:
+        covariance = self.covariance
+        plain = correlation_at(covariance.phi * distances, covariance.family, covariance.nu)
+        return plain * wendland(distances / self.taper)
+
+    @property
+    def effective_range(self) -> float:
+        return self.taper * brentq(lambda share: self.correlation(share * self.taper) - 0.05, 0, 1)
+
     def _tree(self, points: Floats) -> KDTree:
         return KDTree((points - self.sites.points[0]) @ self.covariance.metric.T)
 
-    def _correlations(self, rows: KDTree, columns: KDTree) -> Any:
+    def check_size(self) -> None:
+        tree = self._tree(self.sites.points)
+        self._check_pairs(tree, tree)
+
+    def _check_pairs(self, rows: KDTree, columns: KDTree) -> None:
         probes = rows.data[:: max(1, rows.n // 200)]
         n_pairs = rows.n * columns.query_ball_point(probes, self.taper, return_length=True).mean()
         what = f"A taper that links {n_pairs:,.0f} pairs of sites"
         check_memory(_BYTES_PER_ENTRY * n_pairs, what, "Shorten it, or use ConjugateNNGPRegressor.")
+
+    def _correlations(self, rows: KDTree, columns: KDTree) -> Any:
+        self._check_pairs(rows, columns)
         pairs = rows.sparse_distance_matrix(columns, self.taper, output_type="ndarray")
-        covariance = self.covariance
-        values = correlation_at(covariance.phi * pairs["v"], covariance.family, covariance.nu)
-        values *= wendland(pairs["v"] / self.taper)
+        values = self.correlation(pairs["v"])
         return sparse.csr_matrix((values, (pairs["i"], pairs["j"])), shape=(rows.n, columns.n))
 
     def _factor(self) -> Any:

@@ -37,7 +37,9 @@ def describe_beta(patches: list[Patch], scaling: Scaling, weights: Floats) -> li
 def describe_sigma2(patches: list[Patch], weights: Floats) -> Floats:
     """Summarise sigma2 of a partition picked at random with these weights."""
     values = [[p.sigma2] if p.sigma2_draws is None else p.sigma2_draws for p in patches]
-    if np.size(values) == 1:  # a point value, whose spread is unknown rather than zero
+    if (
+        len(values) == len(values[0]) == 1
+    ):  # a point value, whose spread is unknown rather than zero
         return np.array([patches[0].sigma2, np.nan, np.nan, np.nan])
     return _describe(np.array(values), weights)
 

@@ -118,12 +118,6 @@ def serial_openmp() -> AbstractContextManager[Any]:
     return _native_pools("openmp").limit(limits=1)
 
 
-def threaded_blas() -> AbstractContextManager[Any]:
-    """Lend our threads to BLAS, for one large factorisation that we cannot cut up."""
-    alone = _callers.count == 1 and thread_count() > 1
-    return _native_pools("blas").limit(limits=thread_count() if alone else None)
-
-
 @contextmanager
 def progress(label: str | None, total: int | None = None) -> Iterator[Callable[[], object]]:
     """Yield a function that advances a progress bar. Steps inside a bar show none of their own."""

@@ -165,3 +165,20 @@ def test_meta_kriging_is_calibrated_and_survives_a_corrupted_subset(n_subsets):
     median, uniform = (clone(model).set_params(combine=c).fit(X, y) for c in ("median", "uniform"))
     assert median.weights_.argmin() == 3
     assert rmspe(y_test, median.predict(X_test)) < 0.9 * rmspe(y_test, uniform.predict(X_test))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_stacking_holds_out_whole_sites_where_they_repeat(seed):
+    X, y = oracle.simulate(300, seed, tau2=0)
+    rows = np.repeat(np.arange(100), 30)
+    noisy = y[rows] + np.random.default_rng(seed).normal(0, 0.3, 3000)
+    stacked, tuned = (
+        make().fit(X[rows], noisy).predict(X[100:], return_std=True)[1].mean()
+        for make in (PredictiveStackingRegressor, ConjugateNNGPRegressor)
+    )
+    assert_allclose(stacked, tuned, rtol=0.15)
+
+
+def test_a_level_that_a_subset_lacks_is_named():
+    with pytest.warns(UserWarning, match=r"lack the rows to identify \['x3'\]"):
+        SpatialMetaKriging(EXACT, n_subsets=2).fit(np.column_stack([X, np.arange(400) == 0]), y)

@@ -3,6 +3,7 @@ import pytest
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.compose import TransformedTargetRegressor
+from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -45,7 +46,9 @@ def test_functions_and_scorers_reach_through_pipelines_and_searches():
     )
     plain = sb.ConjugateGPRegressor(phi=5).fit(np.sinh(X[:90]), y[:90])
     new, seen, truth = X[90:], np.sinh(X[90:]), y[90:]
-    assert_array_equal(sb.predict_interval(search, new, 0.5), plain.predict_interval(seen, 0.5))
+    assert_array_equal(
+        sb.predict_interval(FrozenEstimator(search), new, 0.5), plain.predict_interval(seen, 0.5)
+    )
     latent = sb.predict_distribution(search, new, kind="latent")
     assert_array_equal(latent.mean(), plain.predict_distribution(seen, "latent").mean())
     draws = sb.sample_posterior(search, new, n_samples=4, random_state=0)

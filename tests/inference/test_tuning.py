@@ -156,3 +156,11 @@ def test_a_search_that_stops_early_is_reported(monkeypatch):
     monkeypatch.setattr(newton, "MAX_ITERATIONS", 1)
     with pytest.warns(ConvergenceWarning, match="phi, delta2.*did not converge"):
         ConjugateNNGPRegressor().fit(*oracle.simulate(300))
+
+
+@pytest.mark.filterwarnings("ignore:The data show no spatial signal")
+@pytest.mark.parametrize("seed", range(4))
+def test_an_outlier_does_not_bend_the_map(seed):
+    X, y = oracle.simulate(800, seed, phi=10)
+    y[0] += 300
+    assert_array_equal(ConjugateNNGPRegressor().fit(X, y).anisotropy_, np.eye(2))

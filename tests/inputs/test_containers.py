@@ -130,6 +130,10 @@ def test_dates_are_days_from_one_origin(model):
     assert_allclose(
         answer(fitted, pl.from_pandas(FRAME.assign(t=dates)[late])), expected, atol=1e-6
     )
+    objects = FRAME.assign(t=dates).to_numpy()
+    assert_allclose(
+        answer(fit(model, objects, **fixed | {"time": 3}), objects[late]), expected, atol=1e-6
+    )
     with pytest.raises(ValueError, match="must hold dates"):
         fitted.predict(numeric)
 

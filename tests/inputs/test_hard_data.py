@@ -149,3 +149,29 @@ def test_a_trend_is_the_same_as_its_columns(make, trend):
     assert_allclose(
         ours, [*second.coef_] if trend else [*second.coef_, second.intercept_], rtol=1e-4
     )
+
+
+def test_a_very_smooth_latent_field_does_not_explode_in_a_gap():
+    rng = np.random.default_rng(1)
+    sites = rng.random((3000, 2))
+    truth = np.sin(6 * sites[:, 0]) * np.cos(4 * sites[:, 1]) + 0.5 * np.sin(13 * sites[:, 1])
+    values, gap = truth + rng.normal(0, 0.5, 3000), np.hypot(*(sites - 0.5).T) < 0.2
+    model = ConjugateNNGPRegressor(model="latent", covariance="gaussian", anisotropy=None)
+    assert np.std(model.fit(sites[~gap], values[~gap]).predict(sites[gap]) - truth[gap]) < 0.3
+
+
+def test_low_rank_says_what_it_cannot_do_at_sites():
+    model, repeated = GPS["low_rank"], np.tile(X, (5, 1))
+    noisy = np.tile(y, 5) + np.sin(np.arange(1000))
+    with pytest.raises(ValueError, match=r"delta2=0.*repeated site"):
+        fit(model, repeated, noisy, delta2=0)
+    with pytest.warns(UserWarning, match="Most rows repeat a site"):
+        fit(model, repeated, noisy)
+    with pytest.warns(UserWarning, match="interpolates only at its knots"):
+        fit(model, X, delta2=0)
+
+
+@each(GAUSSIAN | LINEAR)
+def test_too_many_covariates_for_the_flat_prior(model):
+    with pytest.warns(UserWarning, match="too narrow.*beta_prior"):
+        fit(model, np.hstack([X, np.random.default_rng(0).random((200, 60))]))

@@ -130,6 +130,7 @@ def test_taper():
         return R(a, b) * (1 - reach) ** 4 * (1 + 4 * reach)
 
     model = ConjugateGPRegressor(taper=0.4, **FIXED).fit(X, y)
+    assert_allclose(tapered([[0]], [[model.effective_range_]]), 0.05)
     check_fields(
         model, tapered(SITES, SITES) + 0.2 * np.eye(N), tapered(NEW, SITES), tapered(NEW, NEW)
     )
@@ -157,6 +158,14 @@ def test_pooling_is_the_block_diagonal_model(inner):
     check_fields(model, V, cross, prior)
     own = new == new[0]
     assert_allclose(model.estimators_[new[0]].predict(X_NEW[own]), model.predict(X_NEW[own]))
+
+
+def test_a_dense_fit_in_several_blocks():
+    X, y = oracle.simulate(1100)
+    model = ConjugateGPRegressor(**FIXED).fit(X, y)
+    posterior, mean, cov = oracle.exact_gp(X, y, X_NEW, R, 0.2)
+    oracle.assert_matches(model, X_NEW, posterior, mean, cov)
+    assert_allclose(loo_predict(model).mean()[:1], oracle.exact_gp(X[1:], y[1:], X[:1], R, 0.2)[1])
 
 
 def test_linear_regression():
