@@ -4,6 +4,7 @@ import logging
 import tempfile
 from pathlib import Path
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -21,6 +22,12 @@ PHI, SIGMA2, TAU2 = 0.02, 1.0, 0.1
 GRID = 4096
 CELLS_PER_ROW = 4
 COLUMNS = ["easting", "northing", "covariate"]
+LOCAL = {
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "scheduler_kwargs": {"dashboard": False},
+    "silence_logs": logging.ERROR,
+}
 
 
 def simulate_field() -> np.ndarray:
@@ -45,9 +52,10 @@ def write_rows(folder: Path, n_rows: int, field: np.ndarray) -> None:
 
 
 def fit(folder: Path, n_workers: int, predict: bool) -> dict:
-    cluster = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
+    # Dask's default makes the allocator hand back, and fault in again, every temporary array.
+    dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
     workers = {"n_workers": n_workers, "threads_per_worker": 1, "memory_limit": f"{WORKER_GB}GB"}
-    with Client(**cluster, **workers, local_directory=folder) as client:
+    with Client(**LOCAL, **workers, local_directory=folder) as client:
         train, test = dd.read_parquet(folder / "train"), dd.read_parquet(folder / "test")
         # Imports and compiled code are loaded before the clock starts.
         few = test.head(2000)
@@ -113,7 +121,8 @@ def run(n_rows: int = N_ROWS) -> str:
             "## The NNGP on Dask",
             "`DistributedNNGPRegressor()` with its defaults, tuning included, on simulated rows "
             "with one covariate, read from Parquet in no spatial order. A worker has one thread "
-            f"and {WORKER_GB} GB. The client's process also runs the scheduler.",
+            f"and {WORKER_GB} GB, and no `MALLOC_TRIM_THRESHOLD_`. The client's process also runs "
+            "the scheduler.",
             table(header, rows),
             f"Two workers are {one['seconds'] / two['seconds']:.2f} times as fast as one. "
             f"{SMALL_SHARE} times the rows take {large['seconds'] / two['seconds']:.2f} times as "

@@ -58,7 +58,7 @@ class DistributedNNGPRegressor(ConjugateNNGPRegressor):
     Parameters
     ----------
     tile_size : int, default=250_000
-        The rows of a tile, about. A task needs some 500 bytes for each.
+        About how many rows a tile holds. A worker thread works on one tile at a time.
     n_neighbors : int, default=15
         The earlier sites that each site conditions on.
     n_neighbors_predict : int or "auto", default="auto"

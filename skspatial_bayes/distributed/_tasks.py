@@ -123,8 +123,9 @@ def persist(tasks: list[Delayed]) -> list[Delayed]:
 def as_array(blocks: list[Delayed], lengths: Sequence[float], width: int) -> da.Array:
     """Stack tasks' matrices lazily. A length may be NaN, for unknown."""
     name = _new_key("stack")
-    layer = {(name, k, 0): block.key for k, block in enumerate(blocks)}
-    graph = HighLevelGraph.from_collections(name, layer, _in_one_layer(blocks))
+    layer: dict[Any, Any] = {(name, k, 0): block.key for k, block in enumerate(blocks)}
+    sources: list[Any] = _in_one_layer(blocks)
+    graph = HighLevelGraph.from_collections(name, layer, sources)
     return da.Array(graph, name, (tuple(lengths), (width,)), dtype=float)
 
 

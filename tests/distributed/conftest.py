@@ -13,8 +13,15 @@ from skspatial_bayes.datasets import make_spatial_regression
 @pytest.fixture(scope="module")
 def client():
     """Two worker processes. Tests in a module that never asks for them run on local threads."""
-    local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
-    with Client(n_workers=2, threads_per_worker=1, processes=True, **local) as client:
+    with Client(
+        n_workers=2,
+        threads_per_worker=1,
+        processes=True,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",  # the scheduler listens here even with no dashboard
+        scheduler_kwargs={"dashboard": False},
+        silence_logs=logging.CRITICAL,
+    ) as client:
         yield client
 
 
