@@ -168,14 +168,13 @@ class DistributedNNGPRegressor(ConjugateNNGPRegressor):
         -------
         self
         """
-        with self._fitting():
-            self._check_parameters()
-            rows = self._tile(self._read_batches(X, y, noise_weight))
-            # Tiled rows answer all that the fit asks of training rows.
-            self._fit_training(cast(Training, rows))
-            self._mixture.release()
-            self.n_tiles_ = len(rows.tiles)
+        super().fit(X, y, noise_weight)
+        self.n_tiles_ = len(self._tiles)
         return self
+
+    def _read_rows(self, X: Any, y: Any, noise_weight: Any, first: bool = True) -> Training:
+        # Tiled rows answer all that the fit asks of training rows.
+        return cast(Training, self._tile(self._read_batches(X, y, noise_weight)))
 
     def _read_batches(self, X: Any, y: Any, noise_weight: Any) -> list[Delayed]:
         if not is_lazy(X):
