@@ -1,6 +1,7 @@
 """Filling the gaps in a satellite image, beside other libraries; and the cost of starting."""
 
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -35,7 +36,9 @@ def first_fit():
 
 
 def script_seconds(code):
-    return timed(lambda: subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT), 5)[1]
+    script = f"import time\nstart = time.perf_counter()\n{code}\nprint(time.perf_counter() - start)"
+    runs = [subprocess.check_output([sys.executable, "-c", script], cwd=ROOT) for _ in range(7)]
+    return statistics.median(map(float, runs))
 
 
 def run():
@@ -64,8 +67,8 @@ def run():
     cold = first_fit()
     starts = [
         ["The very first fit and prediction above, compilation included", cold],
-        ["Start Python, import the package and fit 100 rows", script_seconds(IMPORT_AND_FIT)],
-        ["Of that, start Python and import scikit-learn", script_seconds("import sklearn.base")],
+        ["With that cached, import the package and fit 100 rows", script_seconds(IMPORT_AND_FIT)],
+        ["Of that, import scikit-learn", script_seconds("import sklearn.base")],
     ]
     return f"""## A satellite image under cloud
 

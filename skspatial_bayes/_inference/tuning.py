@@ -20,6 +20,7 @@ from skspatial_bayes._runtime.threads import progress
 
 _SHAPE = ("phi", "delta2", "nu")
 _ISOTROPIC = (*_SHAPE, "time_scale")
+_ALL = (*_ISOTROPIC, "anisotropy")
 _SCOUT_SITES = 4000
 _MAX_NEIGHBOR_SEARCHES = 5
 _METRIC_DRIFT = 0.15  # on the log scale; a smaller change leaves most neighbours as they are
@@ -75,16 +76,22 @@ class _Climber:
             start = optimum.point
         return optimum
 
-    def try_anisotropy(self, evidence: Evidence, isotropic: Optimum) -> Optimum:
-        """Keep an anisotropy only if its gain beats the BIC penalty, with a margin."""
-        names = (*_ISOTROPIC, "anisotropy")
-        n_sites = len(evidence.rows.sites.points)
-        penalty = 2 + len(self.space.positions("anisotropy")) * np.log(n_sites) / 2
-        before = self.climb(evidence, isotropic.point, ()).value  # under the same neighbours
-        rough = self.climb(evidence, isotropic.point, names, tolerance=penalty / 4)
-        if not rough.value - before > penalty:
+    def explore(self, evidence: Evidence, start: Floats) -> Optimum:
+        """Settle every parameter. An anisotropy must first beat the BIC penalty, with a margin."""
+        in_anisotropy = self.space.positions("anisotropy")
+        if start[in_anisotropy].any():  # fewer sites were enough to show it
+            return self.settle(evidence, start, _ALL)
+        isotropic = self.settle(evidence, start, _ISOTROPIC)
+        if not len(in_anisotropy):
             return isotropic
-        return self.settle(evidence, rough.point, names)
+        penalty = 2 + len(in_anisotropy) * np.log(len(evidence.rows.sites.points)) / 2
+        before = self.climb(evidence, isotropic.point, ()).value  # under the same neighbours
+        rough = self.climb(evidence, isotropic.point, _ALL, tolerance=penalty / 4)
+        return (
+            self.settle(evidence, rough.point, _ALL)
+            if rough.value > before + penalty
+            else isotropic
+        )
 
 
 def learn_covariance(
@@ -105,11 +112,9 @@ def learn_covariance(
     with progress("Tuning") as advance:
         climber = _Climber(space, advance)
         scout = pilot.sample(_SCOUT_SITES) if len(pilot.rows) > 2 * _SCOUT_SITES else pilot
-        optimum = climber.settle(scout, climber.best_start(scout), _ISOTROPIC)
+        optimum = climber.explore(scout, climber.best_start(scout))
         if scout is not pilot:
-            optimum = climber.settle(pilot, optimum.point, _ISOTROPIC)
-        if "anisotropy" in space.names:
-            optimum = climber.try_anisotropy(pilot, optimum)
+            optimum = climber.explore(pilot, optimum.point)
         if pilot_only:
             return space.decode(optimum.point)
         moved = optimum.point[space.positions("time_scale", "anisotropy")].any()

@@ -39,12 +39,12 @@ def krige_locally(
     n_targets, m = neighbors.shape
     n_axes = targets.shape[1]
     n_pairs = _row(m + 1)
-    memory = np.zeros((n_pairs + 1) * LANES)
+    memory = np.zeros((_row(m + 2) + 1) * LANES)
     skip = (-np.int64(memory.ctypes.data) // 8) % LANES  # start on a cache line
-    factor = memory[skip : skip + n_pairs * LANES].reshape((n_pairs, LANES))
+    factor = memory[skip : skip + _row(m + 2) * LANES].reshape((-1, LANES))
     offsets = np.zeros((m + 1, n_axes, LANES))
     scaled = np.zeros((m + 1, n_axes, LANES))
-    diagonal = np.zeros((m + 1, LANES))
+    diagonal = np.zeros((m + 2, LANES))
 
     for first in range(0, n_targets, LANES):
         n_lanes = min(LANES, n_targets - first)
@@ -78,14 +78,19 @@ def krige_locally(
             pivot, pivot_row = load(diagonal, j), _row(j)
             inverse = if_less(MIN_VARIANCE, pivot, 1.0 / sqrt(pivot), 0.0)
             store(diagonal, j, inverse)
-            for i in range(j + 1, m + 1):
-                row = _row(i)
-                total = load(factor, row + j)
+            # Two rows at a time share their loads. An odd one out is paired with a spare row.
+            for i in range(j + 1, m + 1, 2):
+                upper, lower = _row(i), _row(i + 1)
+                first_sum, second_sum = load(factor, upper + j), load(factor, lower + j)
                 for k in range(j):
-                    total -= load(factor, row + k) * load(factor, pivot_row + k)
-                total *= inverse
-                store(factor, row + j, total)
-                store(diagonal, i, load(diagonal, i) - total * total)
+                    shared = load(factor, pivot_row + k)
+                    first_sum -= load(factor, upper + k) * shared
+                    second_sum -= load(factor, lower + k) * shared
+                first_sum, second_sum = first_sum * inverse, second_sum * inverse
+                store(factor, upper + j, first_sum)
+                store(factor, lower + j, second_sum)
+                store(diagonal, i, load(diagonal, i) - first_sum * first_sum)
+                store(diagonal, i + 1, load(diagonal, i + 1) - second_sum * second_sum)
 
         last = _row(m)
         for j in range(m - 1, -1, -1):
