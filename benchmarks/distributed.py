@@ -1,6 +1,7 @@
 """Fit 30 million rows from Parquet on a small Dask cluster, and estimate a billion from that."""
 
 import logging
+import os
 import tempfile
 from pathlib import Path
 
@@ -54,6 +55,7 @@ def write_rows(folder: Path, n_rows: int, field: np.ndarray) -> None:
 def fit(folder: Path, n_workers: int, predict: bool) -> dict:
     # Dask's default makes the allocator hand back, and fault in again, every temporary array.
     dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
+    os.environ["OMP_NUM_THREADS"] = "1"  # or the workers would inherit the harness's two threads
     workers = {"n_workers": n_workers, "threads_per_worker": 1, "memory_limit": f"{WORKER_GB}GB"}
     with Client(**LOCAL, **workers, local_directory=folder) as client:
         train, test = dd.read_parquet(folder / "train"), dd.read_parquet(folder / "test")

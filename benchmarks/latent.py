@@ -15,15 +15,21 @@ N_DRAWS = 300
 
 def fit_and_draw(n_sites):
     X, y, w = make_spatial_regression(
-        n_sites, phi=16, sigma2=2, tau2=0.2, return_field=True, random_state=0
+        n_sites, intercept=1, phi=16, sigma2=2, tau2=0.2, return_field=True, random_state=0
     )
     model = ConjugateNNGPRegressor(model="latent", n_neighbors=10)
     model.fit(X[:500], y[:500]).sample_posterior(X[:500], 8)
     fit = timed(lambda: model.fit(X, y))[1]
-    draws, seconds = timed(lambda: model.sample_posterior(X, N_DRAWS, ("w",), random_state=0).w)
-    lower, upper = np.quantile(draws[:, :5000], [0.025, 0.975], axis=0)
-    inside = np.mean((lower < w[:5000]) & (w[:5000] < upper))
-    return model, {"fit": fit, "draw": seconds, "draws_gb": draws.nbytes / 1e9, "coverage": inside}
+    draws, seconds = timed(lambda: model.sample_posterior(X, N_DRAWS, ("w",), random_state=0))
+    # Alone, w shares one uncertain level with the intercept, and its intervals hit or miss together.
+    lower, upper = np.quantile(draws.intercept[:, None] + draws.w[:, :5000], [0.025, 0.975], axis=0)
+    inside = np.mean((lower < 1 + w[:5000]) & (1 + w[:5000] < upper))
+    return model, {
+        "fit": fit,
+        "draw": seconds,
+        "draws_gb": draws.w.nbytes / 1e9,
+        "coverage": inside,
+    }
 
 
 def large():
@@ -58,7 +64,7 @@ def run():
 The latent NNGP with 10 neighbours, on a simulation, and {N_DRAWS} joint draws of w at every site. The
 published run at 2.5 million sites took 2,387 s on its authors' hardware.
 
-{table(["Sites", "Tune and fit", "Draw", "Peak GB beyond the draws", "95% coverage of w"], rows)}
+{table(["Sites", "Tune and fit", "Draw", "Peak GB beyond the draws", "95% coverage of intercept + w"], rows)}
 
 At 200,000 sites, SciPy's `cg` with a Jacobi preconditioner needs {small["scipy"]:.0f} s for the solves alone
 (timed on {LANES} draws and scaled; it uses one thread) to reach the same relative residual, \
