@@ -15,6 +15,7 @@ from benchmarks.harness import N_THREADS, ROOT
 SECTIONS = [
     "modis",
     "scaling",
+    "overheads",
     "profile",
     "latent",
     "low_rank",
@@ -41,7 +42,8 @@ def header() -> str:
 `".[bench]"` first, and point `SKSPATIAL_BAYES_DATA` at the [real data](contributing.md#real-data).
 
 Each case ran alone in a fresh process, on {N_THREADS} threads. Times are in seconds, and leave out
-compilation unless they say otherwise. Peak memory includes the interpreter and the data.
+compilation unless they say otherwise. Peak memory includes the interpreter and the data. Single
+timings can vary by a fifth or more from run to run.
 
 Hardware: {processor()}, {os.cpu_count()} cores, {psutil.virtual_memory().total / 2**30:.0f} GiB, \
 {platform.system()}. Software: Python {platform.python_version()},

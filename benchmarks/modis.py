@@ -1,22 +1,12 @@
-"""Filling the gaps in a satellite image, beside other libraries; and the cost of starting."""
+"""Filling the gaps in a satellite image, beside other libraries."""
 
 import os
-import statistics
-import subprocess
-import sys
 import tempfile
 
 from benchmarks import peers
-from benchmarks.harness import ROOT, measure, table, timed
+from benchmarks.harness import measure, table, timed
 from benchmarks.satellite import load_modis
 from skspatial_bayes import ConjugateNNGPRegressor
-
-IMPORT_AND_FIT = """
-import numpy as np
-from skspatial_bayes import ConjugateNNGPRegressor
-X = np.random.default_rng(0).random((100, 2))
-ConjugateNNGPRegressor().fit(X, X[:, 0])
-"""
 
 
 def case(method, n_train=None, options=None, repeats=1, warm=True):
@@ -33,12 +23,6 @@ def first_fit():
             return measure(case, peers.nngp, None, None, 1, False)["seconds"]
         finally:
             del os.environ["NUMBA_CACHE_DIR"]
-
-
-def script_seconds(code):
-    script = f"import time\nstart = time.perf_counter()\n{code}\nprint(time.perf_counter() - start)"
-    runs = [subprocess.check_output([sys.executable, "-c", script], cwd=ROOT) for _ in range(7)]
-    return statistics.median(map(float, runs))
 
 
 def run():
@@ -65,11 +49,6 @@ def run():
     ]
     ours, _, theirs, ours_fixed, theirs_fixed = (row[2] for row in rows[:5])
     cold = first_fit()
-    starts = [
-        ["The very first fit and prediction above, compilation included", cold],
-        ["With that cached, import the package and fit 100 rows", script_seconds(IMPORT_AND_FIT)],
-        ["Of that, import scikit-learn", script_seconds("import sklearn.base")],
-    ]
     return f"""## A satellite image under cloud
 
 Land surface temperature from NASA MODIS, in degrees C, split as by Heaton et al. (2019). Times are
@@ -83,7 +62,5 @@ The NNGP is **{theirs / ours:.0f} times** as fast as GPBoost when both tune, and
 **{theirs_fixed / ours_fixed:.0f} times** with all parameters fixed.
 Its lead in accuracy comes from the learned anisotropy: compare the isotropic row.
 
-{table(["Starting up", "Time"], starts)}
-
-Compiled code is cached on disk. The very first fit takes {cold / theirs:.0%} of GPBoost's tuned time.
+The very first fit, compilation included, takes {cold:.1f} s: {cold / theirs:.0%} of GPBoost's tuned time.
 """

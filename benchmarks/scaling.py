@@ -1,13 +1,9 @@
-"""Time and memory against rows and threads."""
+"""Time and memory against rows."""
 
 import numpy as np
-from joblib import parallel_config
-from sklearn.model_selection import GridSearchCV, KFold
 
 from benchmarks import peers
 from benchmarks.harness import ROOT, load_data, measure, table, timed
-from benchmarks.satellite import load_modis
-from skspatial_bayes import ConjugateNNGPRegressor
 from skspatial_bayes.datasets import make_spatial_regression
 
 SIZES = [10**k for k in range(3, 8)]
@@ -19,15 +15,13 @@ SERIES = {
 }
 
 
-def simulated(method, n_rows, n_clusters=None, options=None):
+def simulated(method, n_rows, n_clusters=None):
     X, y = make_spatial_regression(
         n_rows + n_rows // 10, coef=(), n_clusters=n_clusters, random_state=0
     )
     peers.warm_up()
     repeats = 3 if method is not peers.gpboost and n_rows <= 10**6 else 1
-    prediction, seconds = timed(
-        lambda: method(X[:n_rows], y[:n_rows], X[n_rows:], **options or {}), repeats
-    )
+    prediction, seconds = timed(lambda: method(X[:n_rows], y[:n_rows], X[n_rows:]), repeats)
     return peers.scores(y[n_rows:], *prediction) | {"seconds": seconds}
 
 
@@ -36,16 +30,6 @@ def canopy():
     peers.warm_up()
     prediction, seconds = timed(lambda: peers.nngp(X, y, X_test))
     return peers.scores(y_test, *prediction) | {"seconds": seconds, "rows": len(y)}
-
-
-def grid_search(n_jobs):
-    X, y = load_modis()[:2]
-    grid = {"phi": [0.5, 1, 2, 4], "delta2": [0.001, 0.01, 0.1]}
-    folds = KFold(5, shuffle=True, random_state=0)
-    search = GridSearchCV(ConjugateNNGPRegressor(anisotropy=None), grid, cv=folds, n_jobs=n_jobs)
-    peers.warm_up()
-    with parallel_config("loky", inner_max_num_threads=1):  # the harness has set OMP_NUM_THREADS
-        return {"seconds": timed(lambda: search.fit(X, y))[1]}
 
 
 def draw(results):
@@ -86,14 +70,6 @@ def run():
         ]
     )
 
-    one_thread = measure(simulated, peers.nngp, 10**6, None, {"n_threads": 1})["seconds"]
-    pairs = {
-        "The NNGP on a million rows, by `n_threads`": [one_thread, results["NNGP"][3]["seconds"]],
-        "GridSearchCV, 60 fits to the satellite image, by `n_jobs`": [
-            measure(grid_search, n_jobs)["seconds"] for n_jobs in (1, 2)
-        ],
-    }
-    parallel = [[name, one, two, one / two] for name, (one, two) in pairs.items()]
     return f"""## From a thousand rows to ten million
 
 ![Time against rows](images/scaling.png)
@@ -103,8 +79,4 @@ many rows. Growth is the time over that of a tenth of the rows. The last line is
 canopy height at Harvard Forest, with a fifth of its 1.7 million rows held out and predicted.
 
 {table(["Method", "Rows", "Time", "Growth", "Peak GB", "RMSE", "CRPS", "95% coverage"], rows)}
-
-{table(["In parallel", "Time with 1", "Time with 2", "Speed-up"], parallel)}
-
-With `n_jobs=1` each fit already uses both cores. The time with `n_jobs=2` includes starting workers.
 """
