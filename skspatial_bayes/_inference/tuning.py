@@ -24,6 +24,7 @@ _ALL = (*_ISOTROPIC, "anisotropy")
 _SCOUT_SITES = 4000
 _MAX_NEIGHBOR_SEARCHES = 5
 _METRIC_DRIFT = 0.15  # on the log scale; a smaller change leaves most neighbours as they are
+_MILD_STRETCH = 0.2  # on the log scale: ranges that differ by half
 _MIN_SIGNAL = 3.0  # gain in log evidence over independent rows
 
 
@@ -76,6 +77,18 @@ class _Climber:
             start = optimum.point
         return optimum
 
+    def _penalty(self, n_sites: int) -> float:
+        return 2 + len(self.space.positions("anisotropy")) * np.log(n_sites) / 2
+
+    def confirm(self, evidence: Evidence, point: Floats) -> Floats:
+        """Drop a mild anisotropy that all rows do not bear out: it may be the sample's alone."""
+        isotropic = point.copy()
+        isotropic[self.space.positions("anisotropy")] = 0
+        if not 0 < np.abs(point - isotropic).max() < _MILD_STRETCH:
+            return point
+        without, within = (self.climb(evidence, p, ()).value for p in (isotropic, point))
+        return point if within > without + self._penalty(len(evidence.rows)) else isotropic
+
     def explore(self, evidence: Evidence, start: Floats) -> Optimum:
         """Settle every parameter. An anisotropy must first beat the BIC penalty, with a margin."""
         in_anisotropy = self.space.positions("anisotropy")
@@ -84,7 +97,7 @@ class _Climber:
         isotropic = self.settle(evidence, start, _ISOTROPIC)
         if not len(in_anisotropy):
             return isotropic
-        penalty = 2 + len(in_anisotropy) * np.log(len(evidence.rows.sites.points)) / 2
+        penalty = self._penalty(len(evidence.rows.sites.points))
         before = self.climb(evidence, isotropic.point, ()).value  # under the same neighbours
         rough = self.climb(evidence, isotropic.point, _ALL, tolerance=penalty / 4)
         return (
@@ -117,9 +130,10 @@ def learn_covariance(
             optimum = climber.explore(pilot, optimum.point)
         if pilot_only:
             return space.decode(optimum.point)
+        start = optimum.point if pilot is evidence else climber.confirm(evidence, optimum.point)
         moved = optimum.point[space.positions("time_scale", "anisotropy")].any()
         if pilot is not evidence or (moved and evidence.recipe.follows_metric):
-            optimum = climber.climb(evidence, optimum.point, _SHAPE)
+            optimum = climber.climb(evidence, start, _SHAPE)
 
     if "delta2" in free and _lacks_signal(evidence, optimum.value):
         warn(
