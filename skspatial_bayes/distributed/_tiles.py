@@ -161,7 +161,7 @@ def build_tiles(
     boxes, n_sites = np.array([r.box for r in reports]), np.array([r.n_sites for r in reports])
     tiles = Tiles(tiling, boxes, n_sites, n_space, record_width)
     tiles.parts.extend(parts)
-    between = np.cov([r.centre for r in reports], rowvar=False, ddof=0, aweights=n_sites)
+    between = np.cov(np.transpose([r.centre for r in reports]), ddof=0, aweights=n_sites)
     pilot_records = np.concatenate([r.pilot_records for r in reports])
     return TiledRows(
         replace(layout, bounds=bounding_box(np.concatenate(boxes))[:, :n_space]),
