@@ -23,10 +23,11 @@ _PASS_THROUGH = (
 
 
 def on_sphere(lon_lat: Floats) -> Floats:
-    """Turn longitude and latitude in degrees into Earth-centred positions in km."""
+    """Turn longitude and latitude in degrees into Earth-centred km, and keep later columns."""
     lon, lat = np.radians(lon_lat[:, 0] % 360), np.radians(lon_lat[:, 1])
     ring = EARTH_RADIUS_KM * np.cos(lat)
-    return np.column_stack([ring * np.cos(lon), ring * np.sin(lon), EARTH_RADIUS_KM * np.sin(lat)])
+    polar = EARTH_RADIUS_KM * np.sin(lat)
+    return np.column_stack([ring * np.cos(lon), ring * np.sin(lon), polar, lon_lat[:, 2:]])
 
 
 def to_lon_lat(positions: Floats) -> Floats:
@@ -69,8 +70,12 @@ class Layout:
         metric: str = "euclidean",
         time: Any = None,
         exposure: Any = None,
+        allow_height: bool = False,
     ) -> Self:
-        """Resolve an estimator's column parameters against its training table."""
+        """Resolve an estimator's column parameters against its training table.
+
+        ``allow_height`` admits a third coordinate on the sphere, for models that learn its scale.
+        """
         check_option("metric", metric, ("euclidean", "sphere"))
         time_column = None if time is None else find_column(table, time, "time")
         exposure_column = None if exposure is None else find_column(table, exposure, "exposure")
@@ -87,7 +92,7 @@ class Layout:
             exposure_column=exposure_column,
             crs=table.crs,
         )
-        layout._check_metric(table)
+        layout._check_metric(table, allow_height)
         layout.check(table)
         return layout.covering(table)
 
@@ -97,14 +102,14 @@ class Layout:
 
     @property
     def n_space(self) -> int:
-        """The number of spatial axes of a point: 3 on the sphere."""
+        """The number of spatial axes of a point: 3 on the sphere, or 4 with a height."""
         return 0 if self.bounds is None else self.bounds.shape[1]
 
     @property
     def axis_names(self) -> list[str]:
         if self.metric == "euclidean" and len(self.coord_columns) == self.n_space:
             return [self.column_names[j] for j in self.coord_columns]
-        return list("xyz"[: self.n_space])
+        return ["x", "y", "z", "height"][: self.n_space]
 
     def coordinates(self, table: Table) -> Floats:
         """Return the coordinates as the user gave them."""
@@ -167,16 +172,17 @@ class Layout:
             self._check_latitude(table)
 
     def _check_latitude(self, table: Table) -> None:
-        column = table.columns[self.coord_columns[-1]]
+        position = self.coord_columns[:2][-1]
+        column = table.columns[position]
         latitude = column[:, 1] if column.ndim == 2 else column
         if (extreme := max(float(latitude.max()), -float(latitude.min()))) > 90:
             raise ValueError(
-                f"Column {table.label(self.coord_columns[-1])} has a latitude of {extreme:g} "
+                f"Column {table.label(position)} has a latitude of {extreme:g} "
                 "degrees, beyond 90. With metric='sphere', coords are longitude, then latitude. "
                 "Are the columns swapped, or projected (then use metric='euclidean')?"
             )
 
-    def _check_metric(self, table: Table) -> None:
+    def _check_metric(self, table: Table, allow_height: bool) -> None:
         """Catch coordinates that do not suit the metric."""
         if self.metric == "euclidean":
             if named_lon_lat(table, self.coord_columns):
@@ -189,9 +195,11 @@ class Layout:
                     )
             return
         coordinates = self.coordinates(table)
-        if coordinates.shape[1] != 2:
-            raise ValueError("metric='sphere' needs two coords: longitude, then latitude.")
-        if named_lon_lat(table, self.coord_columns[::-1]) and len(self.coord_columns) == 2:
+        if not 2 <= coordinates.shape[1] <= 2 + allow_height:
+            third = ", and then a height or depth if there is one" * allow_height
+            raise ValueError(f"metric='sphere' needs two coords: longitude, then latitude{third}.")
+        coordinates = coordinates[:, :2]
+        if len(self.coord_columns) > 1 and named_lon_lat(table, self.coord_columns[1::-1]):
             raise ValueError("coords look swapped: metric='sphere' takes longitude, then latitude.")
         if all(abs(axis.mean()) < 1e-5 and abs(axis.std() - 1) < 1e-5 for axis in coordinates.T):
             raise ValueError(
