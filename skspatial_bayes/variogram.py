@@ -16,6 +16,7 @@ from skspatial_bayes._models.covariance import FAMILIES, Covariance, correlation
 from skspatial_bayes._runtime.arrays import Bools, Floats, Ints
 from skspatial_bayes._runtime.checks import (
     check_count,
+    check_memory,
     check_number,
     check_option,
     draw_seed,
@@ -30,6 +31,8 @@ _N_EQUAL_BINS = 15
 _MAX_HALVINGS = 12
 _MIN_SAMPLED_ROWS = 2**16
 _MAX_PAIRS = 1_000_000
+_MAX_BINS = 1_000_000
+_BYTES_PER_PAIR = 100.0
 _SLACK = 1 + 1e-9  # a grid's distances fall on the same side of an edge in any unit
 
 
@@ -313,6 +316,8 @@ def _bin_edges(bins: Any, max_distance: float | None, pairs: _Pairs) -> Floats:
     check_count("bins", bins, also=("auto",))
     end = max_distance or spread(pairs.points) / 3
     if not is_option(bins, ("auto",)):
+        if bins > _MAX_BINS:
+            raise ValueError(f"bins must be at most {_MAX_BINS:,}; got {bins:,}. Try 15 to 100.")
         return np.linspace(0, end, bins + 1)
     edges, enough = np.linspace(0, end, _N_EQUAL_BINS + 1), max(50, len(pairs.points) / 10)
     for _ in range(_MAX_HALVINGS):
@@ -326,7 +331,10 @@ def _octaves(edges: Floats, pairs: _Pairs, max_pairs: int) -> list[tuple[Floats,
     """Cut the edges into runs, each with the share of its pairs that can be afforded."""
     runs: list[tuple[Floats, float]] = []
     while len(edges) > 1:
-        share = max_pairs / max(pairs.count(edges[-1]), max_pairs)
+        n_pairs = pairs.count(edges[-1])
+        n_used = min(n_pairs, max_pairs)
+        check_memory(_BYTES_PER_PAIR * n_used, f"Binning {n_used:,.0f} pairs", "Lower max_pairs.")
+        share = max_pairs / max(n_pairs, max_pairs)
         first = 0 if share == 1 else np.count_nonzero(edges[1:] <= edges[-1] / 2 * _SLACK)
         runs.insert(0, (edges[first:], share))
         edges = edges[: first + 1]

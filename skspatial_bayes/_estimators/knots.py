@@ -33,6 +33,8 @@ def choose_knots(knots: Any, n_knots: int, training: Training, seed: int) -> Flo
     """Return distinct knots as points, placed by a method or read from an array."""
     points, layout = training.points, training.layout
     if isinstance(knots, str):
+        n_sites = _count_sites(training, enough=n_knots)
+        _check_size(min(n_knots, n_sites))  # placing them can take minutes
         scales = neutral_metric(points, layout.n_space).diagonal()
         method = "cells" if knots == "grid" and layout.metric == "sphere" else knots
         placed = place_knots(points * scales, n_knots, method, seed) / scales
@@ -40,17 +42,27 @@ def choose_knots(knots: Any, n_knots: int, training: Training, seed: int) -> Flo
     else:
         chosen = _read_knots(knots, layout)
         n_knots = len(chosen)
-    what = f"A model with {len(chosen):,} knots"
-    check_memory(64.0 * len(chosen) ** 2, what, "Use fewer, or ConjugateNNGPRegressor.")
-    # A few rows mostly show enough sites, and save counting them all.
-    for some in (points[: 4 * n_knots], points):
-        if (n_sites := len(distinct_sites(some, layout.n_space)[0])) >= n_knots:
-            return chosen
-    warn(
-        f"The {n_knots} knots outnumber the {n_sites} distinct sites, and {len(chosen)} are used. "
-        "Lower n_knots, or use ConjugateGPRegressor, which is exact."
-    )
+        _check_size(n_knots)
+        n_sites = _count_sites(training, enough=n_knots)
+    if n_sites < n_knots:
+        warn(
+            f"The {n_knots} knots outnumber the {n_sites} distinct sites, and {len(chosen)} are "
+            "used. Lower n_knots, or use ConjugateGPRegressor, which is exact."
+        )
     return chosen
+
+
+def _check_size(n_knots: int) -> None:
+    what = f"A model with {n_knots:,} knots"
+    check_memory(64.0 * n_knots**2, what, "Use fewer, or ConjugateNNGPRegressor.")
+
+
+def _count_sites(training: Training, enough: int) -> int:
+    """Count the distinct sites. A few rows mostly show enough, and save counting them all."""
+    for some in (training.points[: 4 * enough], training.points):
+        if (n_sites := len(distinct_sites(some, training.layout.n_space)[0])) >= enough:
+            break
+    return n_sites
 
 
 def _read_knots(knots: Any, layout: Layout) -> Floats:
