@@ -24,6 +24,7 @@ from skspatial_bayes._runtime.persistence import dump_state
 from skspatial_bayes._runtime.threads import progress
 from skspatial_bayes.distributed import _prediction as prediction
 from skspatial_bayes.distributed._model import TiledEvidence, TileSums
+from skspatial_bayes.distributed._pairing import Predictions
 from skspatial_bayes.distributed._partitions import (
     columns_of,
     is_lazy,
@@ -43,6 +44,8 @@ from skspatial_bayes.distributed._tiles import (
 )
 
 _RECORDS_KEY = "_tile_records"
+_REQUESTS_KEY = "_metadata_request"  # where scikit-learn keeps what set_score_request asks for
+_ROUTED_METHODS = ("fit", "predict", "score")
 
 
 @with_shared_docs
@@ -160,7 +163,8 @@ class DistributedNNGPRegressor(ConjugateNNGPRegressor):
             The coordinates and the covariates, in any order of rows. It is computed more than
             once, so persist it first if that is costly.
         y : Dask series, Dask array or array-like of shape (n_rows,)
-            The response. A Dask series must be partitioned like X.
+            The response. A Dask series must be partitioned like X. After a merge, a sort or a
+            shuffle, it must be a column of the same data frame.
         noise_weight : Dask series, Dask array or array-like of shape (n_rows,), default=None
             Row i has the noise variance ``tau2 / noise_weight[i]``. New rows have weight 1.
 
@@ -244,16 +248,16 @@ class DistributedNNGPRegressor(ConjugateNNGPRegressor):
         -------
         mean : Dask array or ndarray of shape (n_rows,)
             The posterior predictive mean, in the rows' order. A Dask array has one chunk for each
-            partition of X.
+            partition of X, and ``assign`` puts it beside the right rows of X's data frame.
         std : Dask array or ndarray of shape (n_rows,)
             The sd of a new observation, noise included. Only if ``return_std``.
         """
         if not is_lazy(X):
             return super().predict(X, return_std)
         if not return_std:
-            return self._predict_lazily(X, prediction.mean, 1)[:, 0]
+            return Predictions.of(self._predict_lazily(X, prediction.mean, 1)[:, 0], X)
         both = self._predict_lazily(X, prediction.mean_and_std, 2)
-        return both[:, 0], both[:, 1]
+        return Predictions.of(both[:, 0], X), Predictions.of(both[:, 1], X)
 
     def predict_interval(self, X: Any, level: float = 0.95) -> Any:
         """Predict a central interval for a new observation, lazily if X is a Dask collection.
@@ -294,7 +298,7 @@ class DistributedNNGPRegressor(ConjugateNNGPRegressor):
         """
         if not is_lazy(X):
             return super().score(X, y, sample_weight)
-        return lazy_r2(X, y, self.predict(X), sample_weight)
+        return lazy_r2(X, y, self.predict, sample_weight)
 
     @property
     def _tiles(self) -> Tiles:
@@ -323,7 +327,11 @@ class DistributedNNGPRegressor(ConjugateNNGPRegressor):
             Passed to the fsspec file system.
         """
         check_is_fitted(self)
-        Folder(path, storage_options).write(dump_state(self.__dict__), self._tiles)
+        state = dump_state(self.__dict__)
+        if _REQUESTS_KEY in state:
+            routing = self.get_metadata_routing()
+            state[_REQUESTS_KEY] = {m: getattr(routing, m).requests for m in _ROUTED_METHODS}
+        Folder(path, storage_options).write(state, self._tiles)
 
     @classmethod
     def load(cls, path: str | PathLike[str], storage_options: dict[str, Any] | None = None) -> Self:
@@ -343,6 +351,11 @@ class DistributedNNGPRegressor(ConjugateNNGPRegressor):
         """
         folder, model = Folder(path, storage_options), cls()
         state, subfolder = folder.read_state()
+        if _REQUESTS_KEY in state:
+            routing = model.get_metadata_routing()
+            for method, requests in state[_REQUESTS_KEY].items():
+                getattr(routing, method).requests.update(requests)
+            state[_REQUESTS_KEY] = routing
         model.__setstate__(state)
         model._attach(folder.read_tiles(subfolder, model._tiles))
         return model

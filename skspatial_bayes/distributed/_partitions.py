@@ -1,22 +1,26 @@
 """Read Dask collections partition by partition, with the checks of the in-memory estimators."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from operator import getitem
 from typing import Any
 
 import dask
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 from dask.delayed import Delayed
 
 from skspatial_bayes._inputs.table import Table, read_noise_weight, read_table, read_vector
 from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.checks import warn
 from skspatial_bayes._runtime.threads import chunks
 from skspatial_bayes.distributed._tasks import compute, constant, reduce, task, weighed
 
 _ROWS_PER_BATCH = 2**20
+_UNORDERED_STEPS = ("diskshuffle", "p2pshuffle", "hashjoinp2p")
 _ALIGN = "Take them from one Dask data frame, or match them by position with to_dask_array()."
 
 
@@ -96,44 +100,94 @@ def in_partition(number: int) -> Iterator[None]:
         raise kind(f"Partition {number}: {error}") from None
 
 
-def split_like(vector: Any, name: str, X: Any, parts: list[Delayed]) -> list[Any]:
+def zip_partitions(function: Callable[..., Any], *frames: Any) -> dd.Series:
+    """Apply a function to the k-th partitions of several frames, whatever their indexes."""
+    meta = pd.Series(dtype=float, index=dd.utils.make_meta(frames[0]).index)
+    options = {"align_dataframes": False, "enforce_metadata": False, "transform_divisions": False}
+    return dd.map_partitions(function, *frames, meta=meta, **options)
+
+
+def _is_frame(collection: Any) -> bool:
+    return isinstance(collection, dd.Series | dd.DataFrame)
+
+
+def _shuffles(collection: Any) -> set[str]:
+    """Name the steps behind a collection that leave its rows in no fixed order."""
+    keys = collection.__dask_graph__() if is_lazy(collection) else ()
+    names = {key[0] for key in keys if isinstance(key, tuple)}
+    return {name for name in names if str(name).startswith(_UNORDERED_STEPS)}
+
+
+def _split_like(vector: Any, name: str, X: Any, parts: list[Delayed]) -> list[Delayed]:
     """Return one piece of a vector for each of the partitions of X."""
-    if vector is None:
-        return [None] * len(parts)
-    if not isinstance(vector, dd.Series | dd.DataFrame):
-        lengths = known_lengths(X) or tuple(compute([task(len, part) for part in parts]))
-        if not is_lazy(vector):
-            pieces = np.split(read_vector(vector, sum(lengths), name), np.cumsum(lengths)[:-1])
-            return list(map(constant, pieces))
-        if known_lengths(vector) is None:
-            vector = vector.copy().compute_chunk_sizes()
-        if len(vector) != sum(lengths):
-            raise ValueError(f"{name} has {len(vector):,} rows, and X has {sum(lengths):,}.")
-        vector = vector.rechunk({0: lengths})
-    if len(delayed := split(vector)) != len(parts):
-        raise ValueError(f"{name} has {len(delayed)} partitions, and X has {len(parts)}. {_ALIGN}")
-    return delayed
+    if _is_frame(vector):
+        return split(vector)
+    lengths = known_lengths(X) or tuple(compute([task(len, part) for part in parts]))
+    if not is_lazy(vector):
+        pieces = np.split(read_vector(vector, sum(lengths), name), np.cumsum(lengths)[:-1])
+        return list(map(constant, pieces))
+    if known_lengths(vector) is None:
+        vector = vector.copy().compute_chunk_sizes()
+    if len(vector) != sum(lengths):
+        raise ValueError(f"{name} has {len(vector):,} rows, and X has {sum(lengths):,}.")
+    return split(vector.rechunk({0: lengths}))
 
 
-def _read_batch(X: Any, y: Any, noise_weight: Any, number: int) -> Batch | None:
+def _together(*parts: Any) -> tuple[Any, ...]:
+    return parts
+
+
+def _pair(X: Any, *vectors: Any, names: list[str], number: int) -> tuple[Any, ...]:
     with in_partition(number):
-        for name, vector in {"y": y, "noise_weight": noise_weight}.items():
+        for name, vector in zip(names, vectors):
             indexed = hasattr(X, "iloc") and hasattr(vector, "iloc")
             if vector is not None and (
                 len(vector) != len(X) or (indexed and not X.index.equals(vector.index))
             ):
                 raise ValueError(f"X and {name} do not hold the same rows. {_ALIGN}")
-        if not len(X):
-            return None
+    return X, *vectors
+
+
+def split_rows(X: Any, **vectors: Any) -> list[Delayed]:
+    """Return a tuple for each partition: its rows of X, and of each vector that is not None."""
+    n_parts = X.numblocks[0] if isinstance(X, da.Array) else X.npartitions
+    given = {name: vector for name, vector in vectors.items() if vector is not None}
+    for name, vector in given.items():
+        if _is_frame(vector) and vector.npartitions != n_parts:
+            counts = f"{name} has {vector.npartitions} partitions, and X has {n_parts}"
+            raise ValueError(f"{counts}. {_ALIGN}")
+        if _shuffles(vector) != _shuffles(X):
+            warn(
+                f"X and {name} do not come from one merge, sort or shuffle, and Dask does not keep "
+                "the order of rows through those, so they may be paired wrongly. Pass columns of "
+                "one Dask data frame, or persist that frame before taking them from it."
+            )
+    frames = {name: vector for name, vector in given.items() if _is_frame(vector)}
+    if _is_frame(X) and frames:
+        # Apart, each would get a shuffle of its own columns, and so its own order of rows.
+        joint = split(zip_partitions(_together, X, *frames.values()))
+        parts, *pieces = ([task(getitem, j, k) for j in joint] for k in range(1 + len(frames)))
+        found = dict(zip(frames, pieces))
+    else:
+        parts, found = split(X), {}
+    found |= {name: _split_like(given[name], name, X, parts) for name in given.keys() - found}
+    rows = zip(parts, *(found.get(name, [None] * n_parts) for name in vectors))
+    return [task(_pair, *row, names=[*vectors], number=k) for k, row in enumerate(rows)]
+
+
+def _read_batch(rows: tuple[Any, ...], number: int) -> Batch | None:
+    X, y, noise_weight = rows
+    if not len(X):
+        return None
+    with in_partition(number):
         weights = read_noise_weight(noise_weight, len(X))
         return Batch(read_table(X), read_vector(y, len(X)), weights)
 
 
 def lazy_batches(X: Any, y: Any, noise_weight: Any) -> list[Delayed]:
     """Return a ``Batch`` for each partition, or None for an empty one."""
-    parts = split(X)
-    ys, weights = split_like(y, "y", X, parts), split_like(noise_weight, "noise_weight", X, parts)
-    return [task(_read_batch, *part, number=k) for k, part in enumerate(zip(parts, ys, weights))]
+    parts = split_rows(X, y=y, noise_weight=noise_weight)
+    return [task(_read_batch, rows, number=k) for k, rows in enumerate(parts)]
 
 
 def memory_batches(table: Table, y: Any, noise_weight: Any) -> list[Delayed]:

@@ -1,15 +1,18 @@
 """A saved model: a folder with a JSON header, and one Parquet file for each tile.
 
 Tiles go into a new subfolder. The header names that subfolder and is replaced last, in one step, so
-an interrupted save leaves the earlier model whole.
+an interrupted save leaves the earlier model whole. A model that is saved where it was loaded from
+keeps its subfolder, since Dask reads those files again if it loses a worker.
 """
 
 import json
 import re
 from contextlib import suppress
 from copy import deepcopy
+from glob import has_magic
 from typing import Any
 from uuid import uuid4
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pyarrow as pa
@@ -17,6 +20,7 @@ import pyarrow.parquet as pq
 from dask.delayed import Delayed
 from fsspec import AbstractFileSystem
 from fsspec.core import url_to_fs
+from fsspec.implementations.local import LocalFileSystem
 
 from skspatial_bayes._models.observations import Sites
 from skspatial_bayes._runtime.checks import draw_seed
@@ -27,6 +31,8 @@ from skspatial_bayes.distributed._tiles import Tiles, from_records, to_records
 _FORMAT = "skspatial-bayes/distributed-nngp"
 _HEADER = "model.json"
 _OURS = re.compile(r"(tiles|header)-[0-9a-f]{32}")
+
+_loaded_from: WeakKeyDictionary[Tiles, str] = WeakKeyDictionary()
 
 
 def _encode(value: Any) -> Any:
@@ -44,6 +50,8 @@ def _encode(value: Any) -> Any:
         return {"__tuple__": list(map(_encode, value))}
     if isinstance(value, np.random.RandomState | np.random.Generator):
         return draw_seed(deepcopy(value))
+    if hasattr(value, "__array__"):  # iterating over a data frame would give its column names
+        return _encode(np.asarray(value).tolist())
     return list(map(_encode, value))
 
 
@@ -86,6 +94,11 @@ def _count_sites(sites: Sites) -> int:
     return len(sites.points)
 
 
+def _wait_for(parts: list[Delayed]) -> None:
+    """Raise what the tasks raised, and leave their results on the workers."""
+    compute([task(_count_sites, part) for part in parts])
+
+
 class Folder:
     """A place for one saved model, on any file system that fsspec knows."""
 
@@ -93,30 +106,57 @@ class Folder:
         self._files, self._root = url_to_fs(path, **(storage_options or {}))
 
     def write(self, state: dict[str, Any], tiles: Tiles) -> None:
-        files, root, token = self._files, self._root, uuid4().hex
-        folder, draft = f"tiles-{token}", f"{root}/header-{token}"
-        header = {"format": _FORMAT, "version": state["_format_version"], "tiles": folder}
-        text = json.dumps(header | {"state": _encode(state)})
-        if files.exists(f"{root}/{_HEADER}"):
+        if self._files.exists(f"{self._root}/{_HEADER}"):
             self._read_header()  # never replace a file that is not ours
-        files.makedirs(f"{root}/{folder}", exist_ok=True)
+        kept = self._subfolder_with(tiles)
+        subfolder = kept or f"tiles-{uuid4().hex}"
+        header = {"format": _FORMAT, "version": state["_format_version"], "tiles": subfolder}
+        text = json.dumps(header | {"state": _encode(state)})
+        if not kept:
+            self._write_tiles(subfolder, tiles)
+        self._write_header(text)
+        self._remove_all_but(subfolder)
+
+    def _subfolder_with(self, tiles: Tiles) -> str | None:
+        """Return the subfolder that these tiles were loaded from, if it is here and whole."""
+        subfolder = _loaded_from.get(tiles)
+        if subfolder is None or not self._files.exists(f"{self._root}/{subfolder}"):
+            return None
+        try:
+            _wait_for(self._reads(subfolder, tiles))
+        except ValueError:
+            return None
+        return subfolder
+
+    def _write_tiles(self, subfolder: str, tiles: Tiles) -> None:
+        files, folder = self._files, f"{self._root}/{subfolder}"
+        files.makedirs(folder, exist_ok=True)
         shared = {"files": files, "names": _column_names(tiles)}
-        paths = [_tile_path(f"{root}/{folder}", k) for k in range(len(tiles))]
+        paths = [_tile_path(folder, k) for k in range(len(tiles))]
         compute([task(_write_tile, s, path=path, **shared) for s, path in zip(tiles.parts, paths)])
         files.invalidate_cache()
-        if len(files.ls(f"{root}/{folder}")) != len(tiles):
-            raise OSError(f"The client and the workers must all see {root}, and they do not.")
-        files.pipe_file(draft, text.encode())
-        files.mv(draft, f"{root}/{_HEADER}")
-        self._remove_all_but(folder)
+        if len(files.ls(folder)) != len(tiles):
+            raise OSError(f"The client and the workers must all see {self._root}, and they do not.")
 
-    def _remove_all_but(self, folder: str) -> None:
+    def _write_header(self, text: str) -> None:
+        files, path = self._files, f"{self._root}/{_HEADER}"
+        draft = f"{self._root}/header-{uuid4().hex}"
+        if has_magic(draft) and not isinstance(files, LocalFileSystem):
+            # Here mv would take brackets for a pattern. Object stores replace a file in one step.
+            files.pipe_file(path, text.encode())
+        else:
+            files.pipe_file(draft, text.encode())
+            files.mv(draft, path)
+
+    def _remove_all_but(self, subfolder: str) -> None:
         """Remove the tiles of the earlier model, and what interrupted saves have left."""
         for path in self._files.ls(self._root, detail=False):
             name = path.rstrip("/").rpartition("/")[2]
-            if name != folder and _OURS.fullmatch(name):
+            if name != subfolder and _OURS.fullmatch(name):
                 with suppress(OSError):  # the model is saved, and the next save tries again
-                    self._files.rm(path, recursive=True)
+                    for file in self._files.find(path):  # rm would take brackets for a pattern
+                        self._files.rm_file(file)
+                    self._files.rmdir(path)
 
     def _read_header(self) -> dict[str, Any]:
         path = f"{self._root}/{_HEADER}"
@@ -136,14 +176,17 @@ class Folder:
         check_format_version(header["version"])
         return header["state"], header["tiles"]
 
-    def read_tiles(self, subfolder: str, tiles: Tiles) -> list[Delayed]:
-        """Have the workers read and check every tile."""
+    def _reads(self, subfolder: str, tiles: Tiles) -> list[Delayed]:
         folder = f"{self._root}/{subfolder}"
         shape = {"names": _column_names(tiles), "n_axes": tiles.n_axes, "n_space": tiles.n_space}
-        reads = [
+        return [
             task(_read_tile, files=self._files, path=_tile_path(folder, k), n_sites=n, **shape)
             for k, n in enumerate(tiles.n_sites.tolist())
         ]
-        parts = persist(reads)
-        compute([task(_count_sites, part) for part in parts])  # waits, and raises what they raised
+
+    def read_tiles(self, subfolder: str, tiles: Tiles) -> list[Delayed]:
+        """Have the workers read and check every tile."""
+        parts = persist(self._reads(subfolder, tiles))
+        _wait_for(parts)
+        _loaded_from[tiles] = subfolder
         return parts

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 from dask.base import get_scheduler
 from dask.delayed import Delayed
-from dask.distributed import Client, get_worker
+from dask.distributed import Client, futures_of, get_worker
 from dask.highlevelgraph import HighLevelGraph
 from dask.sizeof import sizeof
 
@@ -102,10 +102,20 @@ def _on_cluster() -> bool:
     return isinstance(getattr(get_scheduler(scheduler=_scheduler()), "__self__", None), Client)
 
 
+def _check_cluster(graph: dict[Any, Any]) -> None:
+    """Dask itself would report a cancelled future or a missing key."""
+    if any(f.client and f.client.status in ("closing", "closed") for f in futures_of(graph)):
+        raise RuntimeError(
+            "The Dask client that held this model's tiles, or its data, is closed. Fit again. To "
+            "keep a model, save it before closing the client, and load it on the next."
+        )
+
+
 def _in_one_layer(tasks: list[Delayed]) -> list[Delayed]:
     """Each task is a layer of its own, and Dask takes quadratic time to prune many layers."""
     name = _new_key("layer")
     merged = HighLevelGraph.merge(*(one.dask for one in tasks)).to_dict()
+    _check_cluster(merged)
     graph = HighLevelGraph.from_collections(name, merged)
     return [Delayed(one.key, graph, layer=name) for one in tasks]
 
@@ -127,6 +137,12 @@ def as_array(blocks: list[Delayed], lengths: Sequence[float], width: int) -> da.
     sources: list[Any] = _in_one_layer(blocks)
     graph = HighLevelGraph.from_collections(name, layer, sources)
     return da.Array(graph, name, (tuple(lengths), (width,)), dtype=float)
+
+
+def as_series(parts: list[Delayed], divisions: tuple[Any, ...]) -> dd.Series:
+    """Make tasks' pandas series the partitions of a Dask series."""
+    meta = pd.Series(dtype=float)
+    return dd.from_delayed(_in_one_layer(parts), meta, divisions, verify_meta=False)
 
 
 def _to_frame(parcel: Floats) -> pd.DataFrame:

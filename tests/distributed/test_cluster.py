@@ -10,7 +10,7 @@ import dask.dataframe as dd
 import joblib
 import numpy as np
 import pytest
-from dask.distributed import WorkerPlugin, get_task_stream
+from dask.distributed import Client, WorkerPlugin, futures_of, get_task_stream
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
@@ -73,6 +73,26 @@ def test_the_model_outlives_its_cluster_as_files_or_a_pickle(client, survey, par
     with dask.config.set(scheduler="synchronous"):
         assert_array_equal(DistributedNNGPRegressor.load(tmp_path).predict(X_new), expected)
         assert_array_equal(pickle.loads(pickled).predict(X_new), expected)
+
+
+def test_a_model_saved_where_it_was_loaded_outlives_its_workers(client, survey, tmp_path):
+    X, y, X_new, _ = survey
+    DistributedNNGPRegressor(tile_size=400, **FIXED).fit(X, y).save(tmp_path)
+    model = DistributedNNGPRegressor.load(tmp_path)
+    expected = model.predict(X_new)
+    model.save(tmp_path)
+    holder = client.who_has(futures_of(model._tiles.parts[0])).popitem()[1]
+    client.restart_workers(holder)
+    assert_array_equal(model.predict(X_new), expected)
+
+
+def test_a_closed_client_is_named(client, survey, partitioned, tmp_path):
+    with Client(client.scheduler.address):
+        model = DistributedNNGPRegressor(tile_size=800, **FIXED).fit(*survey[:2])
+    lazy = partitioned(*survey[2:])[0]
+    for method, argument in [("predict", survey[2]), ("predict", lazy), ("save", tmp_path)]:
+        with pytest.raises(RuntimeError, match=r"client .* is closed.*save it"):
+            getattr(model, method)(argument)
 
 
 def test_a_bad_row_on_a_worker_names_its_column(client, survey, partitioned):

@@ -8,8 +8,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from fsspec.core import url_to_fs
 from fsspec.implementations.local import LocalFileSystem
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import clone, config_context
 from sklearn.exceptions import NotFittedError
 
 from skspatial_bayes import ConjugateGPRegressor
@@ -45,10 +47,35 @@ def test_a_saved_mixture_comes_back_whole(survey, tmp_path):
     assert len(pd.read_parquet(next(tmp_path.rglob("tiles-*")))) == 300
 
 
-def test_saving_to_a_url(survey, model):
-    model.save("memory://saved-model")
-    loaded = DistributedNNGPRegressor.load("memory://saved-model")
+@pytest.mark.parametrize("place", ["memory://saved-model", "memory://run[1]", "file://{}/run[1]*"])
+def test_saving_to_a_url(survey, model, tmp_path, place):
+    url = place.format(tmp_path)
+    model.save(url)
+    model.save(url)
+    loaded = DistributedNNGPRegressor.load(url)
     assert_array_equal(loaded.predict(survey[2]), model.predict(survey[2]))
+    files, root = url_to_fs(url)
+    assert len(files.ls(root)) == 2  # the first save's tiles are gone
+
+
+def test_requests_and_a_prior_in_a_data_frame_are_saved(survey, tmp_path):
+    X, y = survey[0][:200], survey[1][:200]
+    prior = pd.Series([0.0, 1.0]), pd.DataFrame([[4.0, 1], [1, 2]], columns=["a", "b"])
+    with config_context(enable_metadata_routing=True):
+        model = DistributedNNGPRegressor(beta_prior=prior, **FIXED)
+        model.set_score_request(sample_weight="area").fit(X, y).save(tmp_path)
+    loaded = DistributedNNGPRegressor.load(tmp_path)
+    assert loaded.get_metadata_routing().score.requests == {"sample_weight": "area"}
+    assert_array_equal(clone(loaded).fit(X, y).coef_, model.coef_)
+
+
+def test_saving_over_its_own_damaged_files_mends_them(survey, model, tmp_path):
+    model.save(tmp_path)
+    loaded = DistributedNNGPRegressor.load(tmp_path)
+    next(tmp_path.rglob("000001.parquet")).unlink()
+    loaded.save(tmp_path)
+    again = DistributedNNGPRegressor.load(tmp_path)
+    assert_array_equal(again.predict(survey[2]), model.predict(survey[2]))
 
 
 @pytest.mark.parametrize("step", ["second tile", "header"])
