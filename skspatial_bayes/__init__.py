@@ -36,9 +36,17 @@ __all__ = [
     "predict_interval",
     "sample_posterior",
 ]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
-_TOOLKITS = ("datasets", "distributed", "metrics", "model_selection", "plot", "variogram")
+_TOOLKITS = (
+    "covariance",
+    "datasets",
+    "distributed",
+    "metrics",
+    "model_selection",
+    "plot",
+    "variogram",
+)
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -12,7 +12,6 @@ from skspatial_bayes._geometry.boxes import spread
 from skspatial_bayes._inference.mean_terms import TRENDS, MeanTerms
 from skspatial_bayes._inputs.layout import Layout
 from skspatial_bayes._inputs.table import read_table, read_vector
-from skspatial_bayes._models.covariance import FAMILIES, Covariance, correlation_at
 from skspatial_bayes._runtime.arrays import Bools, Floats, Ints
 from skspatial_bayes._runtime.checks import (
     check_count,
@@ -24,6 +23,7 @@ from skspatial_bayes._runtime.checks import (
     warn,
 )
 from skspatial_bayes._runtime.threads import map_tasks, resources
+from skspatial_bayes.covariance._radial import FAMILIES, named_term
 
 __all__ = ["EmpiricalVariogram", "VariogramModel", "empirical_variogram", "fit_variogram"]
 
@@ -115,12 +115,13 @@ class VariogramModel:
     @property
     def effective_range(self) -> float:
         """The distance at which the correlation falls to 0.05."""
-        return Covariance(self.covariance, self.nu, self.phi, 0.0, np.eye(1)).effective_range
+        return named_term(self.covariance, nu=self.nu, phi=self.phi)._effective_range()
 
     def __call__(self, distance: ArrayLike) -> Floats:
         """Return the semivariance at these distances."""
         scaled = self.phi * np.asarray(distance, dtype=np.float64)
-        return self.tau2 + self.sigma2 * (1 - correlation_at(scaled, self.covariance, self.nu))
+        correlation = named_term(self.covariance, nu=self.nu)._correlation(scaled)
+        return self.tau2 + self.sigma2 * (1 - correlation)
 
 
 def _read_smoothness(covariance: str, nu: float | None) -> float | None:
@@ -422,7 +423,7 @@ def fit_variogram(
 
     def solve(log_phi: float) -> tuple[Floats, float]:
         """Return the best tau2 and sigma2, on which the curve depends linearly, and the misfit."""
-        rise = 1 - correlation_at(np.exp(log_phi) * distance, covariance, nu)
+        rise = 1 - named_term(covariance, nu=nu)._correlation(np.exp(log_phi) * distance)
         return nnls(np.column_stack([root_weights, root_weights * rise]), target)
 
     unit_range = VariogramModel(phi=1, sigma2=1, tau2=0, covariance=covariance, nu=nu)

@@ -22,6 +22,33 @@ def kernel(phi, covariance="exponential", nu=None):
     return lambda a, b: correlation(phi * cdist(a, b), covariance, nu)
 
 
+def term_matrix(term, a, b, n_space):
+    """Evaluate one of the package's terms from its documented formula. Time is the last axis."""
+    name, lag = type(term).__name__, np.abs(a[:, -1:] - b[:, -1])
+    if name == "Periodic":
+        return np.exp(-2 * term.phi**2 * np.sin(np.pi * lag / term.period) ** 2)
+    if name == "SameSite":
+        return 1.0 * (cdist(a[:, :n_space], b[:, :n_space]) == 0)
+    stretch = np.asarray(term.anisotropy) if np.ndim(term.anisotropy) == 2 else np.eye(n_space)
+    h = cdist(a[:, :n_space] @ stretch.T, b[:, :n_space] @ stretch.T)
+    if name == "Gneiting":
+        psi = 1 + (term.time_decay * lag) ** (2 * term.time_smoothness)
+        scaled = term.phi * h / psi ** (term.interaction / 2)
+        return correlation(scaled, "matern", term.nu) / psi ** (n_space / 2)
+    if term.over == "all" and a.shape[1] > n_space:
+        h = np.hypot(h, term.time_scale * lag)
+    u = term.phi * (lag if term.over == "time" else h)
+    return correlation(u, name.lower(), getattr(term, "nu", None))
+
+
+def form_kernel(form, n_space=2):
+    def product_matrix(product, a, b):
+        share = np.prod([term.share for term in product if term.share != "auto"])
+        return share * np.prod([term_matrix(term, a, b, n_space) for term in product], axis=0)
+
+    return lambda a, b: sum(product_matrix(product, a, b) for product in form.products)
+
+
 def simulate(n_rows, seed=0, phi=5.0, tau2=0.1, n_axes=2):
     """Return X (the coordinates, then one covariate) and y from an exact GP."""
     rng = np.random.default_rng(seed)

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skspatial_bayes._inputs.layout import Layout
 from skspatial_bayes._inputs.table import Table, read_table
 from skspatial_bayes._runtime.checks import check_count, draw_seed
-from skspatial_bayes._runtime.persistence import dump_state, load_state
+from skspatial_bayes._runtime.persistence import dump_state, load_state, saved_version
 from skspatial_bayes._runtime.threads import resources
 
 
@@ -70,3 +70,7 @@ class SpatialEstimator(BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(load_state(state))
+        self._upgrade(saved_version(state))
+
+    def _upgrade(self, version: int) -> None:
+        """Add the attributes that a model saved in this format lacks."""

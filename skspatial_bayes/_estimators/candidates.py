@@ -1,19 +1,21 @@
 """Stacking's candidates: which they are, and their cross-validated densities."""
 
 from collections.abc import Callable
-from copy import copy
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from sklearn.base import clone
 
 from skspatial_bayes._estimators.gaussian import GaussianEstimator
-from skspatial_bayes._estimators.gp import METRIC_PARAMETERS, GPEstimator
+from skspatial_bayes._estimators.gp import GPEstimator
 from skspatial_bayes._estimators.meta import blaming, fit_part
 from skspatial_bayes._geometry.sites import distinct_sites
+from skspatial_bayes._inference.search_space import METRIC_PARAMETERS
 from skspatial_bayes._inference.training import Training
 from skspatial_bayes._models.base import Targets
 from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.checks import is_option
+from skspatial_bayes.covariance._radial import FAMILIES
 
 Folds: TypeAlias = list[tuple[Ints, Ints]] | None
 """Pairs of training and test rows; None is closed-form leave-one-out."""
@@ -30,9 +32,7 @@ class Candidates(NamedTuple):
     settings: list[dict[str, Any]]
 
     def make(self, j: int) -> GaussianEstimator:
-        estimator = copy(self.template)
-        estimator.__dict__.update(self.settings[j])
-        return estimator
+        return clone(self.template).set_params(**self.settings[j])
 
 
 def choose_candidates(
@@ -52,12 +52,18 @@ def choose_candidates(
         clone(template).set_params(**setting)._check_parameters()
     if not isinstance(template, GPEstimator):
         return Candidates(template, settings)
+    if any(_sets_form(setting) for setting in settings):
+        return Candidates(template, settings)  # each form learns a metric of its own
     if param_grid is not None:
         wanted = {name for name in METRIC_PARAMETERS if any(name not in s for s in settings)}
         return Candidates(template.set_params(**template._learn_values(training, wanted)), settings)
-    mode = template._learn_values(training, template._free_parameters(), pilot_only=in_subsets)
+    mode = template._learn_values(training, None, pilot_only=in_subsets)
     grid = {k: [mode[k] * f for f in factors] for k, factors in _GRID_FACTORS.items() if k in mode}
     return Candidates(template.set_params(**mode), list(ParameterGrid(grid)))
+
+
+def _sets_form(setting: dict[str, Any]) -> bool:
+    return not is_option(setting.get("covariance"), (None, *FAMILIES))
 
 
 def own_folds(cv: Any, training: Training, seed: int) -> Folds:

@@ -6,18 +6,18 @@ from numpy.typing import ArrayLike
 
 from skspatial_bayes._estimators.docstrings import with_shared_docs
 from skspatial_bayes._estimators.gp import GPEstimator
-from skspatial_bayes._inference.evidence import Recipe
+from skspatial_bayes._inference.evidence import Recipe, stand_in
 from skspatial_bayes._inference.training import Training
 from skspatial_bayes._models.base import CovarianceModel
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.dense import DenseGP
 from skspatial_bayes._models.observations import Observations
 from skspatial_bayes._models.tapered import TaperedGP
-from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_number
 from skspatial_bayes._runtime.persistence import public
+from skspatial_bayes.covariance import Form
 
-_PILOT_SITES = 1000
+_TRIAL_SITES = 1000
 
 
 @public
@@ -58,7 +58,7 @@ class ConjugateGPRegressor(GPEstimator):
         metric: str = "euclidean",
         time: str | int | None = None,
         time_scale: float | str | None = "auto",
-        covariance: str = "exponential",
+        covariance: str | Form = "exponential",
         nu: float | str | None = None,
         phi: float | str = "auto",
         delta2: float | str = "auto",
@@ -96,9 +96,11 @@ class ConjugateGPRegressor(GPEstimator):
     def _recipe(self, training: Training) -> Recipe:
         if self.taper is not None and training.points.shape[1] > 3:
             raise ValueError("taper is not valid with time on the sphere, or in three dimensions.")
-        return Recipe(self._build, _PILOT_SITES)
+        return Recipe(self._build, stand_in, None if self.taper is None else _TRIAL_SITES)
 
-    def _build(self, rows: Observations, metric: Floats, covariance: Covariance) -> CovarianceModel:
+    def _build(
+        self, rows: Observations, guide: Covariance, covariance: Covariance
+    ) -> CovarianceModel:
         if self.taper is not None:
             return TaperedGP(covariance, rows.sites, float(self.taper))
         return DenseGP(covariance, rows.sites)

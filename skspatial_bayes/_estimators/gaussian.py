@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
+from copy import deepcopy
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -23,6 +24,9 @@ from skspatial_bayes._models.base import Targets
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_level, check_memory, check_option, warn
 from skspatial_bayes._runtime.threads import chunks, progress
+from skspatial_bayes.covariance import Radial
+from skspatial_bayes.covariance._anisotropy import describe_anisotropy
+from skspatial_bayes.covariance._domain import Axes
 
 
 class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
@@ -103,12 +107,14 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
             return
 
         def average(name: str) -> Any:
-            if any(getattr(c.model.covariance, name) is None for c in mixture.components):
+            if any(c.model.covariance.value(name) is None for c in mixture.components):
                 return None
-            return mixture.average(lambda c: getattr(c.model.covariance, name)).tolist()
+            return mixture.average(lambda c: c.model.covariance.value(name)).tolist()
 
+        self.covariance_ = deepcopy(mixture.heaviest.model.covariance.form)
         self.phi_, self.delta2_, self.nu_ = average("phi"), average("delta2"), average("nu")
-        self.anisotropy_, self.time_scale_ = np.array(average("anisotropy")), average("time_scale")
+        self.anisotropy_ = np.array(mixture.average(lambda c: c.model.covariance.anisotropy))
+        self.time_scale_ = average("time_scale")
         self.effective_range_ = float(mixture.average(lambda c: c.model.effective_range))
         self.jitter_ = max(component.model.covariance.jitter for component in mixture.components)
         self.coord_indices_ = np.array(layout.coord_columns)
@@ -258,13 +264,26 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
             )
         if hasattr(self, "log_evidence_"):
             notes.append(f"log evidence: {self.log_evidence_:.2f}")
-        if self._layout.n_space and np.ptp(stretches := np.linalg.svd(self.anisotropy_)[1]) > 0:
-            notes.append(
-                f"anisotropy: ranges differ {stretches[0] / stretches[-1]:.3g}-fold by direction"
-            )
+        if self._layout.n_space:
+            notes += self._describe_covariance()
         if getattr(self, "jitter_", 0):
             notes.append(f"jitter: {self.jitter_:g}")
         return Summary(type(self).__name__, rows, notes)
+
+    def _describe_covariance(self) -> list[str]:
+        notes = describe_anisotropy(self.anisotropy_, Axes.of(self._layout))
+        if len(self.covariance_.terms) > 1 or not isinstance(self.covariance_, Radial):
+            notes.insert(0, f"covariance: {self.covariance_}")
+        if len({c.model.covariance.value("phi") for c in self._mixture.components}) == 1:
+            notes.append(
+                "The intervals of sigma2 and tau2 take the covariance as known, so they are too "
+                "narrow. inference='full' integrates over a learned phi and delta2."
+            )
+        return notes
+
+    def _upgrade(self, version: int) -> None:
+        if version == 1 and hasattr(self, "phi_"):
+            self.covariance_ = deepcopy(self._mixture.heaviest.model.covariance.form)
 
     def _leave_one_out(self) -> PredictiveDistribution:
         return self._mixture.leave_one_out()

@@ -1,6 +1,7 @@
 """The parameters and the fit that the Gaussian-process estimators share."""
 
 from abc import abstractmethod
+from collections.abc import Collection
 from copy import copy
 from functools import partial
 from typing import Any
@@ -13,16 +14,21 @@ from skspatial_bayes._inference.mean_terms import TRENDS
 from skspatial_bayes._inference.mixture import Component, Mixture, map_components
 from skspatial_bayes._inference.priors import Prior
 from skspatial_bayes._inference.quadrature import integrate
+from skspatial_bayes._inference.search_space import Specification
 from skspatial_bayes._inference.training import Training
-from skspatial_bayes._inference.tuning import learn_covariance
+from skspatial_bayes._inference.tuning import Learned, learn_covariance
 from skspatial_bayes._inputs.layout import Layout
 from skspatial_bayes._inputs.table import Table
-from skspatial_bayes._models.covariance import FAMILIES, Covariance
-from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._runtime.checks import check_number, check_option, is_option, warn
+from skspatial_bayes.covariance import Form
+from skspatial_bayes.covariance._domain import Axes
+from skspatial_bayes.covariance._forms import AUTO, is_auto
+from skspatial_bayes.covariance._menu import automatic_forms
+from skspatial_bayes.covariance._radial import FAMILIES
+from skspatial_bayes.covariance._settings import settle, with_learned
 
-METRIC_PARAMETERS = {"anisotropy", "time_scale"}
-_AUTO = ("auto",)
+_OF_FIRST_TERM = ("phi", "nu", "anisotropy", "time_scale")
 
 
 class GPEstimator(GaussianEstimator):
@@ -32,7 +38,7 @@ class GPEstimator(GaussianEstimator):
     metric: str
     time: Any
     time_scale: Any
-    covariance: str
+    covariance: Any
     nu: Any
     phi: Any
     delta2: Any
@@ -48,60 +54,74 @@ class GPEstimator(GaussianEstimator):
         """Say how to build the covariance model of these rows, or of some of them."""
 
     def _check_parameters(self) -> None:
-        check_option("covariance", self.covariance, FAMILIES)
+        if not (
+            isinstance(self.covariance, Form) or is_option(self.covariance, (*FAMILIES, *AUTO))
+        ):
+            raise ValueError(
+                f"covariance must be {', '.join(map(repr, (*FAMILIES, *AUTO)))} or made of the "
+                f"terms in skspatial_bayes.covariance; got {self.covariance!r}."
+            )
         check_option("inference", self.inference, ("empirical", "full"))
         check_option("trend", self.trend, TRENDS)
-        check_number("phi", self.phi, also=_AUTO)
-        check_number("delta2", self.delta2, allow_zero=True, also=_AUTO)
-        check_number("time_scale", self.time_scale, also=(*_AUTO, *[None] * (self.time is None)))
-        check_number("nu", self.nu, also=(*_AUTO, None))
-        if self.nu is not None and self.covariance != "matern":
+        check_number("phi", self.phi, also=AUTO)
+        check_number("delta2", self.delta2, allow_zero=True, also=AUTO)
+        check_number("time_scale", self.time_scale, also=(*AUTO, *[None] * (self.time is None)))
+        check_number("nu", self.nu, also=(*AUTO, None))
+        if self.nu is not None and isinstance(self.covariance, str) and self.covariance != "matern":
             raise ValueError(f"nu is for covariance='matern', but covariance={self.covariance!r}.")
-        if self.time is None and not is_option(self.time_scale, (*_AUTO, None)):
+        if self.time is None and not is_option(self.time_scale, (*AUTO, None)):
             raise ValueError("time_scale is set, but time names no column.")
 
     def _infer_layout(self, table: Table) -> Layout:
-        return Layout.infer(table, self.coords, self.metric, self.time)
+        return Layout.infer(table, self.coords, self.metric, self.time, allow_height=True)
 
-    def _free_parameters(self) -> set[str]:
-        names = ["phi", "delta2", "nu", "anisotropy", *["time_scale"] * (self.time is not None)]
-        return {name for name in names if is_option(getattr(self, name), _AUTO)}
+    def _forms(self, axes: Axes) -> list[Form]:
+        """Return the forms to choose from, simplest first."""
+        if is_auto(self.covariance):
+            return automatic_forms(axes, with_time_scale=not is_auto(self.time_scale))
+        return [
+            FAMILIES[self.covariance]() if isinstance(self.covariance, str) else self.covariance
+        ]
 
-    def _fixed_covariance(self, layout: Layout) -> Covariance:
-        """Return the covariance, with placeholders for the free parameters."""
-
-        def number(value: Any) -> float:
-            return 1.0 if is_option(value, _AUTO) else float(value)
-
-        if self.covariance == "spherical" and layout.n_space == 3 and self.time is not None:
-            raise ValueError("covariance='spherical' is not valid in three dimensions plus time.")
-        nu = number(1.5 if self.nu is None else self.nu) if self.covariance == "matern" else None
-        time_scale = None if self.time is None else number(self.time_scale)
-        anisotropy = _read_anisotropy(self.anisotropy, layout.n_space)
-        phi, delta2 = number(self.phi), number(self.delta2)
-        return Covariance(self.covariance, nu, phi, delta2, anisotropy, time_scale)
+    def _specifications(self, layout: Layout) -> list[Specification]:
+        axes, given = Axes.of(layout), {name: getattr(self, name) for name in _OF_FIRST_TERM}
+        forms = [settle(form, axes, **given) for form in self._forms(axes)]
+        return [Specification(form, axes, self.delta2) for form in forms]
 
     def _evidence(self, training: Training, recipe: Recipe) -> Evidence:
         terms, rows = training.centred(self.trend)
         priors = {"beta_prior": self.beta_prior, "sigma2_prior": self.sigma2_prior}
         return Evidence(rows, recipe, partial(Prior.build, terms, **priors))
 
-    def _learn(self, evidence: Evidence, layout: Layout, pilot_only: bool = False) -> Covariance:
-        fixed, curved = self._fixed_covariance(layout), layout.metric == "sphere"
-        return learn_covariance(evidence, fixed, self._free_parameters(), curved, pilot_only)
+    def _learn(self, evidence: Evidence, layout: Layout, pilot_only: bool = False) -> Learned:
+        return learn_covariance(evidence, self._specifications(layout), pilot_only)
 
     def _learn_values(
-        self, training: Training, names: set[str], pilot_only: bool = True
+        self, training: Training, names: Collection[str] | None, pilot_only: bool = True
     ) -> dict[str, Any]:
-        """Return the learned values of those of ``names`` that are "auto", and fit nothing.
+        """Return the parameters that fix the form, and what is learned for ``names`` or for all.
 
         With ``pilot_only``, there may be far more rows than this model could take at once.
         """
-        if not (names := names & self._free_parameters()):
+        choices = self._specifications(training.layout)
+        free = set().union(*(choice.free for choice in choices))
+        wanted = free if names is None else free.intersection(names)
+        if not wanted and len(choices) == 1:
             return {}
         evidence = self._evidence(training, copy(self)._recipe(training))
-        covariance = self._learn(evidence, training.layout, pilot_only)
-        return {name: getattr(covariance, name) for name in names}
+        choice, learned = self._learn(evidence, training.layout, pilot_only)
+        specification = choices[choice]
+        own = specification.integrable
+        if isinstance(self.covariance, str) and not is_auto(self.covariance):
+            return {name: learned.value(name) for name in wanted}
+        form = self._forms(specification.axes)[choice]
+        fixed = with_learned(form, specification.form, learned.form, learned.axes, wanted)
+        values = {name: learned.value(name) for name in own if name in wanted}
+        return (
+            values
+            | {"covariance": fixed}
+            | ({"nu": None} if is_auto(self.nu) and "nu" in wanted else {})
+        )
 
     def _fit_mixture(self, training: Training) -> Mixture:
         return self._fit_recipe(training, self._recipe(training))
@@ -109,15 +129,16 @@ class GPEstimator(GaussianEstimator):
     def _fit_recipe(self, training: Training, recipe: Recipe) -> Mixture:
         evidence = self._evidence(training, recipe)
         terms, prior = training.centred(self.trend)[0], evidence.prior
-        fixed = self._fixed_covariance(training.layout)
-        recipe.build(evidence.rows, fixed.metric, fixed).check_size()  # before any time is spent
-        mode = self._learn(evidence, training.layout)
-        integrated = [name for name in ("phi", "delta2") if name in self._free_parameters()]
+        choices = self._specifications(training.layout)
+        sketch = _sketch(choices[0])
+        recipe.build(evidence.rows, sketch, sketch).check_size()  # before any time is spent
+        choice, mode = self._learn(evidence, training.layout)
+        integrated = choices[choice].integrable
         if self.inference == "full" and integrated:
             nodes, weights, self.log_evidence_ = integrate(evidence, mode, integrated)
 
             def fit_node(covariance: Covariance) -> Component:
-                model, posterior = evidence.fit(covariance)
+                model, posterior = evidence.fit(covariance, guide=mode)
                 model.drop_factor()
                 return Component(terms, prior, model, posterior)
 
@@ -134,17 +155,11 @@ class GPEstimator(GaussianEstimator):
         return mixture
 
 
-def _read_anisotropy(anisotropy: Any, n_space: int) -> Floats:
-    if is_option(anisotropy, (*_AUTO, None)):
-        return np.eye(n_space)
-    try:
-        matrix = np.array(anisotropy, dtype=np.float64, order="C")
-        valid = matrix.shape == (n_space, n_space) and np.linalg.cond(matrix) < 1e12
-    except (TypeError, ValueError):
-        valid = False
-    if not valid:
-        raise ValueError(
-            f"anisotropy must be 'auto', None or an invertible {n_space} x {n_space} matrix; "
-            f"got {anisotropy!r}."
-        )
-    return matrix
+def _sketch(specification: Specification) -> Covariance:
+    """Return the covariance with 1 for what is still to be learned: enough to size a model by."""
+    form, axes, delta2 = specification
+    terms = [
+        term._with(**{name: None if name == "anisotropy" else 1.0 for name in term._free(axes)})
+        for term in form.terms
+    ]
+    return Covariance(form.with_terms(terms), axes, 1.0 if is_auto(delta2) else float(delta2))

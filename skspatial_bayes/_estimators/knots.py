@@ -14,6 +14,7 @@ from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.observations import neutral_metric
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_memory, warn
+from skspatial_bayes.covariance._domain import Axes
 
 
 def user_knots(knots: Floats, layout: Layout) -> Floats:
@@ -66,9 +67,7 @@ def _count_sites(training: Training, enough: int) -> int:
 
 
 def _read_knots(knots: Any, layout: Layout) -> Floats:
-    n_columns = (2 if layout.metric == "sphere" else layout.n_space) + (
-        layout.time_column is not None
-    )
+    n_columns = len(Axes.of(layout)) - (layout.metric == "sphere")
     expected = f"knots must be a method's name or an array with {n_columns} columns"
     try:
         table = read_table(knots)

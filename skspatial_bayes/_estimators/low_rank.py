@@ -10,17 +10,17 @@ from skspatial_bayes._estimators.gp import GPEstimator
 from skspatial_bayes._estimators.knots import choose_knots, user_knots, warn_if_sparse
 from skspatial_bayes._estimators.streaming import StreamingEstimator
 from skspatial_bayes._geometry.knots import KNOT_METHODS
-from skspatial_bayes._inference.evidence import Recipe
+from skspatial_bayes._inference.evidence import Recipe, stand_in
 from skspatial_bayes._inference.mixture import Mixture
 from skspatial_bayes._inference.training import Training
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.low_rank import LowRankGP
 from skspatial_bayes._models.observations import Observations
-from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_count, check_option, is_option
 from skspatial_bayes._runtime.persistence import public
+from skspatial_bayes.covariance import Form
 
-_PILOT_SITES = 4000
+_TRIAL_SITES = 4000
 
 
 @public
@@ -69,7 +69,7 @@ class LowRankGPRegressor(StreamingEstimator, GPEstimator):
         metric: str = "euclidean",
         time: str | int | None = None,
         time_scale: float | str | None = "auto",
-        covariance: str = "exponential",
+        covariance: str | Form = "exponential",
         nu: float | str | None = None,
         phi: float | str = "auto",
         delta2: float | str = "auto",
@@ -121,10 +121,10 @@ class LowRankGPRegressor(StreamingEstimator, GPEstimator):
         )
         self.knots_ = user_knots(knots, training.layout)
 
-        def build(rows: Observations, metric: Floats, covariance: Covariance) -> LowRankGP:
+        def build(rows: Observations, guide: Covariance, covariance: Covariance) -> LowRankGP:
             return LowRankGP(covariance, knots, corrected, rows)
 
-        return Recipe(build, max(_PILOT_SITES, 10 * len(knots)), clustered=False)
+        return Recipe(build, stand_in, max(_TRIAL_SITES, 10 * len(knots)), clustered=False)
 
     def _fit_mixture(self, training: Training) -> Mixture:
         mixture = super()._fit_mixture(training)

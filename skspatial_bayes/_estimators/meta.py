@@ -9,8 +9,9 @@ import numpy as np
 from sklearn.base import clone
 
 from skspatial_bayes._estimators.gaussian import GaussianEstimator
-from skspatial_bayes._estimators.gp import METRIC_PARAMETERS, GPEstimator
+from skspatial_bayes._estimators.gp import GPEstimator
 from skspatial_bayes._geometry.partitions import PARTITION_METHODS, partition
+from skspatial_bayes._inference.search_space import METRIC_PARAMETERS
 from skspatial_bayes._inference.training import Training
 from skspatial_bayes._inputs.columns import find_coordinates
 from skspatial_bayes._inputs.layout import Layout
@@ -140,7 +141,7 @@ class MetaEstimator(GaussianEstimator):
         return layout
 
     def _with_shared_metric(self, training: Training) -> GaussianEstimator:
-        """Return the template with its anisotropy and time scale learned once, from all rows."""
+        """Return the template with its form, anisotropy and time scale learned from all rows."""
         template = self._template()
         if isinstance(template, GPEstimator):
             template.set_params(**template._learn_values(training, METRIC_PARAMETERS))

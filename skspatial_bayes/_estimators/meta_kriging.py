@@ -152,7 +152,9 @@ class SpatialMetaKriging(MetaEstimator):
         whole = copy(template)
         recipe = whole._recipe(training)
         build = partial(build_blocks, recipe.build, self.n_jobs)
-        mixture = whole._fit_recipe(training, replace(recipe, build=build))
+        mixture = whole._fit_recipe(
+            training, replace(recipe, build=build, explorer=recipe.explorer or recipe.build)
+        )
         self.log_evidence_ = whole.log_evidence_
         self.weights_ = np.bincount(self.labels_) / len(training)
 

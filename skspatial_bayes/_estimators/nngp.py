@@ -15,11 +15,9 @@ from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.nngp_latent import LatentNNGP
 from skspatial_bayes._models.nngp_response import Neighborhoods, ResponseNNGP
 from skspatial_bayes._models.observations import Observations
-from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_count, check_option
 from skspatial_bayes._runtime.persistence import public
-
-_PILOT_SITES = 32_000
+from skspatial_bayes.covariance import Form
 
 
 @public
@@ -71,7 +69,7 @@ class ConjugateNNGPRegressor(GPEstimator):
         metric: str = "euclidean",
         time: str | int | None = None,
         time_scale: float | str | None = "auto",
-        covariance: str = "exponential",
+        covariance: str | Form = "exponential",
         nu: float | str | None = None,
         phi: float | str = "auto",
         delta2: float | str = "auto",
@@ -113,8 +111,7 @@ class ConjugateNNGPRegressor(GPEstimator):
         check_option("model", self.model, ("response", "latent"))
 
     def _recipe(self, training: Training) -> Recipe:
-        build = partial(self._build, self._structure_seed())
-        return Recipe(build, _PILOT_SITES, follows_metric=True)
+        return Recipe(partial(self._build, self._structure_seed()))
 
     def _neighbor_counts(self, n_sites: int) -> tuple[int, int]:
         """Return the number of neighbours to fit with, and to predict with."""
@@ -124,10 +121,12 @@ class ConjugateNNGPRegressor(GPEstimator):
         return n_fit, int(n_predict)
 
     def _build(
-        self, seed: int, rows: Observations, metric: Floats, covariance: Covariance
+        self, seed: int, rows: Observations, guide: Covariance, covariance: Covariance
     ) -> CovarianceModel:
         n_fit, n_predict = self._neighbor_counts(len(rows.sites.points))
-        neighborhoods = Neighborhoods(rows.sites, metric, n_fit, n_predict, self.ordering, seed)
+        neighborhoods = Neighborhoods(
+            rows.sites, guide.metric, n_fit, n_predict, self.ordering, seed
+        )
         # Without noise, w is y - X beta, and the two models are one.
         latent = self.model == "latent" and covariance.delta2 > 0
         return (LatentNNGP if latent else ResponseNNGP)(covariance, neighborhoods)

@@ -5,7 +5,7 @@ import numpy as np
 from skspatial_bayes._runtime.arrays import Floats, Ints
 
 # Irrational ratios: distinct nodes of a grid project to distinct values.
-_DIRECTION = np.array([1.0, np.sqrt(2) - 1, np.pi - 3, np.e - 2])
+_DIRECTION = np.array([1.0, np.sqrt(2) - 1, np.pi - 3, np.e - 2, np.log(2)])
 _TOLERANCE = 1e-7
 
 
@@ -17,7 +17,8 @@ def _axis_widths(points: Floats, n_space: int) -> Floats:
         values = np.sort(axis)
         full_width = values[-1] - values[0]
         widths[j] = max(values[-1 - n_stray] - values[n_stray], 1e-4 * full_width)
-    widths[:n_space] = widths[:n_space].max()
+    level = slice(min(n_space, 3))  # a fourth is a height beside the sphere, in its own unit
+    widths[level] = widths[level].max()
     return np.where(widths > 0, widths, 1.0)
 
 

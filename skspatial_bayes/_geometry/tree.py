@@ -12,7 +12,7 @@ _GLOBAL_SHARE = 128  # one site in this many is ordered over the whole map
 
 
 class SiteTree:
-    """A balanced k-d tree over points of up to four axes.
+    """A balanced k-d tree over points of a few axes.
 
     ``index`` lists the rows in tree order, in which neighbours lie close in memory. Arguments and
     results are in the order of the rows as given.

@@ -2,17 +2,26 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 
 from skspatial_bayes._inference.priors import Prior
 from skspatial_bayes._kernels import lapack
-from skspatial_bayes._models.base import CovarianceModel, Precision, SingularError, Statistics
+from skspatial_bayes._models.base import (
+    CovarianceModel,
+    Precision,
+    Sensitivity,
+    SingularError,
+    Statistics,
+)
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.persistence import saved
+
+Result = TypeVar("Result")
 
 JITTERS = (0.0, 1e-10, 1e-8, 1e-6, 1e-4)
 
@@ -56,6 +65,13 @@ class Posterior:
         """The posterior mean of sigma2."""
         return self.scale / (self.shape - 1) if self.shape > 1 else np.inf
 
+    def slopes(self, sensitivity: Sensitivity) -> Floats:
+        """Return the derivatives of the log evidence, at a fixed prior."""
+        contrast, grams = np.append(-self.beta, 1.0), sensitivity.gram
+        volumes = np.einsum("pij,ij->p", grams[:, :-1, :-1], self.root @ self.root.T)
+        misfits = self.shape / self.scale * (grams @ contrast @ contrast)
+        return -(sensitivity.log_det + volumes + misfits) / 2
+
     def residuals(self, values: Floats) -> Floats:
         """Return y - X beta for any linear map of Z = [X y]."""
         return values[:, -1] - values[:, :-1] @ self.beta
@@ -88,17 +104,12 @@ class Posterior:
         return terms.values[:, -1] - error, np.sqrt(scale / shape / precision), 2 * shape
 
 
-def fit_with_jitter(
-    build: Callable[[Covariance], CovarianceModel], covariance: Covariance, prior: Prior
-) -> tuple[CovarianceModel, Posterior]:
-    """Fit with the least of ``JITTERS`` on the diagonal that keeps V positive definite."""
+def with_least_jitter(compute: Callable[[Covariance], Result], covariance: Covariance) -> Result:
+    """Compute with the least of ``JITTERS`` on the diagonal that keeps V positive definite."""
     for jitter in JITTERS:
-        model = build(replace(covariance, jitter=jitter))
-        try:
-            return model, Posterior.of(model, prior)
-        except SingularError:
-            continue
+        with suppress(SingularError):
+            return compute(replace(covariance, jitter=jitter) if jitter else covariance)
     raise SingularError(
-        f"The covariance matrix is singular even with a jitter of {JITTERS[-1]:g}, at "
-        f"phi={covariance.phi:g} and delta2={covariance.delta2:g}. Raise delta2 or phi."
+        f"The covariance matrix is singular even with a jitter of {JITTERS[-1]:g}, for "
+        f"{covariance.form} and delta2={covariance.delta2:g}. Raise delta2 or phi."
     )

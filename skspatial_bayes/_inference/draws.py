@@ -41,7 +41,7 @@ def draw_posterior(
 
     map_components(draw_component, np.unique(chosen).tolist())
     covariances = [component.model.covariance for component in mixture.components]
-    phi, delta2 = np.array([(c.phi, c.delta2) for c in covariances])[chosen].T
+    phi, delta2 = np.array([(c.value("phi"), c.delta2) for c in covariances], float)[chosen].T
     n_space = terms[0].n_space
     linear = any(term.trend == "linear" for term in terms)
     return PosteriorSamples(

@@ -20,7 +20,7 @@ def summarize(mixture: Mixture, layout: Layout) -> list[Estimate]:
     rows.append(_inverse_gamma("sigma2", weights, shapes, scales))
     if layout.n_space:
         values = {
-            name: np.array([getattr(c.model.covariance, name) for c in components])
+            name: np.array([c.model.covariance.value(name) for c in components])
             for name in ("phi", "delta2", "nu", "time_scale")
         }
         values["effective_range"] = np.array([c.model.effective_range for c in components])

@@ -2,35 +2,48 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
 from skspatial_bayes._geometry.boxes import spread
-from skspatial_bayes._inference.conjugate import Posterior, fit_with_jitter
+from skspatial_bayes._inference.conjugate import Posterior, with_least_jitter
 from skspatial_bayes._inference.priors import Prior
-from skspatial_bayes._models.base import CovarianceModel, SingularError
+from skspatial_bayes._kernels.gradients import Tangent
+from skspatial_bayes._models.base import CovarianceModel, Sensitivity, SingularError
 from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.nngp_response import Neighborhoods, ResponseNNGP
 from skspatial_bayes._models.observations import Moments, Observations
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.threads import map_tasks
 
-_MIN_THREADED_ROWS = 400
+PILOT_SITES = 32_000
+_THREADED_ROWS = (400, 16_000)
+_MOST_THREADED_DENSE_ROWS = 2000  # each thread holds a matrix
+
+Build: TypeAlias = Callable[[Observations, Covariance, Covariance], CovarianceModel]
+"""Makes a model from rows, a guide and a covariance. Neighbours depend on the guide alone."""
+
+
+def stand_in(rows: Observations, guide: Covariance, covariance: Covariance) -> CovarianceModel:
+    """Build the NNGP that explores for the models without derivatives."""
+    return ResponseNNGP(covariance, Neighborhoods(rows.sites, guide.metric, 30, 30, "maxmin", 0))
 
 
 @dataclass(frozen=True)
 class Recipe:
     """How to make an estimator's model, and how to tune it cheaply.
 
-    ``build(rows, metric, covariance)`` may do work that depends on ``metric`` alone, such as a
-    neighbour search; ``follows_metric`` says whether it does. Tuning starts on a sample of
-    ``pilot_sites`` sites, which is ``clustered`` for a model that can resolve short distances.
+    A model without derivatives names an ``explorer`` that has them. If its own optimum may lie far
+    from that one's, it is first tuned on ``trial_sites`` sites, which are ``clustered`` for a model
+    that can resolve short distances.
     """
 
-    build: Callable[[Observations, Floats, Covariance], CovarianceModel]
-    pilot_sites: int
+    build: Build
+    explorer: Build | None = None
+    trial_sites: int | None = None
     clustered: bool = True
-    follows_metric: bool = False
 
 
 @dataclass(frozen=True)
@@ -45,8 +58,13 @@ class Evidence:
     def prior(self) -> Prior:
         return self.make_prior(self.rows.moments)
 
+    def explorer(self) -> "Evidence":
+        """Return the evidence of rows in memory under a model with derivatives."""
+        explorer = self.recipe.explorer
+        return self if explorer is None else Evidence(self.rows, Recipe(explorer), self.make_prior)
+
     def pilot(self) -> "Evidence":
-        return self.sample(self.recipe.pilot_sites)
+        return self.explorer().sample(PILOT_SITES)
 
     def without_outliers(self) -> "Evidence":
         """Pull in the few rows whose least-squares residual lies far beyond all the others."""
@@ -63,33 +81,67 @@ class Evidence:
         values = np.column_stack([values[:, :-1], values[:, -1] - excess])
         return Evidence(replace(self.rows, values=values), self.recipe, self.make_prior)
 
-    def sample(self, n_sites: int) -> "Evidence":
-        rows = self.rows.sample(n_sites, self.recipe.clustered)
+    def sample(self, n_sites: int, clustered: bool = True) -> "Evidence":
+        rows = self.rows.sample(n_sites, clustered)
         return self if rows is self.rows else Evidence(rows, self.recipe, self.make_prior)
 
     def diameter(self, metric: Floats) -> float:
         return spread(self.rows.sites.points @ metric.T)
 
-    def fit(self, covariance: Covariance) -> tuple[CovarianceModel, Posterior]:
-        build = partial(self.recipe.build, self.rows, covariance.metric)
-        return fit_with_jitter(build, covariance, self.prior)
+    def fit(
+        self, covariance: Covariance, guide: Covariance | None = None, scorer: bool = False
+    ) -> tuple[CovarianceModel, Posterior]:
+        """Fit the model, or its ``scorer``. By default a covariance is its own guide."""
 
-    def score(self, covariances: list[Covariance], metric: Floats) -> Floats:
-        """Return what tuning maximises, with neighbours found under ``metric``."""
+        def fit_at(jittered: Covariance) -> tuple[CovarianceModel, Posterior]:
+            model = self.recipe.build(self.rows, guide or covariance, jittered)
+            model = model.scorer() if scorer else model
+            return model, Posterior.of(model, self.prior)
 
-        def build(covariance: Covariance) -> CovarianceModel:
-            return self.recipe.build(self.rows, metric, covariance).scorer()
+        return with_least_jitter(fit_at, covariance)
+
+    def score(self, covariances: list[Covariance], guide: Covariance) -> Floats:
+        """Return what tuning maximises."""
 
         def score_one(covariance: Covariance) -> float:
             try:
-                posterior = fit_with_jitter(build, covariance, self.prior)[1]
+                posterior = self.fit(covariance, guide, scorer=True)[1]
             except SingularError:
                 return -np.inf
             return posterior.log_evidence + self.prior.log_tuning_factor(1.0, covariance.delta2)
 
-        # Small problems share the threads between them; a large one uses all by itself.
-        small = _MIN_THREADED_ROWS <= len(self.rows) <= 2 * self.recipe.pilot_sites
-        return np.array(map_tasks(score_one, covariances, max_threads=None if small else 1))
+        # Small problems share the threads between them; a large one uses all by itself. The first
+        # runs alone, and leaves its neighbours to the others.
+        small = _THREADED_ROWS[0] <= len(self.rows) <= self._most_threaded_rows
+        first = score_one(covariances[0])
+        return np.array([first, *map_tasks(score_one, covariances[1:], None, None if small else 1)])
+
+    @property
+    def _most_threaded_rows(self) -> int:
+        dense = self.recipe.explorer is not None and self.recipe.trial_sites is None
+        return _MOST_THREADED_DENSE_ROWS if dense else _THREADED_ROWS[1]
+
+    def differentiate(
+        self, covariance: Covariance, tangent: Tangent, guide: Covariance
+    ) -> tuple[float, Floats, Floats]:
+        """Return the score, its gradient, and the information once sigma2 is profiled out."""
+        prior, delta2, p = self.prior, covariance.delta2, len(tangent.nugget_rates)
+        scale = prior.scale_at(1.0, delta2)
+
+        def differentiate_at(jittered: Covariance) -> tuple[Sensitivity, Posterior]:
+            found = self.recipe.build(self.rows, guide, jittered).scorer().sensitivity(tangent)
+            return found, Posterior.update(prior, scale, found.statistics)
+
+        try:
+            found, posterior = with_least_jitter(differentiate_at, covariance)
+        except SingularError:
+            return -np.inf, np.zeros(p), np.eye(p)
+        by_noise = prior.slope_in_noise(delta2, posterior.shape / posterior.scale)
+        return (
+            posterior.log_evidence + prior.log_tuning_factor(1.0, delta2),
+            posterior.slopes(found) + by_noise * tangent.nugget_rates,
+            found.information - np.outer(found.log_det, found.log_det) / (4 * posterior.shape),
+        )
 
     def without_field(self) -> float:
         """Return the score of independent rows."""

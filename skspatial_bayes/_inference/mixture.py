@@ -94,6 +94,10 @@ class Mixture:
         components = [component for mixture, _ in kept for component in mixture.components]
         return Mixture(components, np.concatenate([weight * m.weights for m, weight in kept]))
 
+    @property
+    def heaviest(self) -> Component:
+        return self.components[int(np.argmax(self.weights))]
+
     def average(self, quantity: Callable[[Component], Any]) -> Any:
         """Return the weighted mean of a quantity; exactly its value where all components agree."""
         values = np.array([quantity(component) for component in self.components])

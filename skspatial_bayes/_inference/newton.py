@@ -1,24 +1,36 @@
-"""Bounded Newton ascent on finite differences.
+"""Bounded Newton ascent in a trust region.
 
-Each value of the evidence is a pass over the data, and it has a long, narrow ridge. In a few
-dimensions Newton's method needs fewer passes than a quasi-Newton one, and can make them at once.
+Each value of the evidence is a pass over the data, and it has a long, narrow ridge, so curvature is
+worth having. The NNGP gives its Fisher information in the same pass; other models take differences.
 """
 
 from collections.abc import Callable
+from functools import partial
 from itertools import combinations
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy.optimize import lsq_linear
 
-from skspatial_bayes._runtime.arrays import Bools, Floats
+from skspatial_bayes._runtime.arrays import Floats
 
 Objective: TypeAlias = Callable[[list[Floats]], Floats]
 """Evaluates a function at several points."""
 
-MAX_ITERATIONS = 60
+Slopes: TypeAlias = tuple[Floats, Floats]
+"""A gradient, and a stand-in for minus the Hessian."""
+
+Visit: TypeAlias = Callable[[Floats], tuple[float, Callable[[], Slopes]]]
+"""Returns the value at a point, and a way to its slopes, which a rejected point never needs."""
+
+MAX_ITERATIONS = 100
 _SPACING = 0.01
-_MAX_STEP = 2.0
+_MAX_CROSSED = 3  # dimensions; beyond them, differences follow axes that are about independent
+_RADII = (1.0, 3.0)  # the first and the largest
 _SMALL_STEP = 0.05
+_SECANT_STEP = 0.7  # over a longer step the curvature itself changes
+_N_SECANTS = 4
+_RIDGE = 1e-3
 
 
 class Optimum(NamedTuple):
@@ -27,75 +39,76 @@ class Optimum(NamedTuple):
     converged: bool
 
 
-def _blocked(direction: Floats, point: Floats, bounds: Floats) -> Bools:
-    return np.where(direction < 0, point <= bounds[0], point >= bounds[1])
+def differences(objective: Objective, point: Floats, value: float, axes: Floats) -> Slopes:
+    """Differentiate along the orthonormal rows of ``axes``."""
 
-
-def derivatives(
-    objective: Objective, point: Floats, value: float, bounds: Floats
-) -> tuple[Floats, Floats]:
-    """Return the gradient and the Hessian, less the cross terms of axes that a bound holds."""
-
-    def differences(moves: list[Floats]) -> tuple[Floats, Floats]:
-        values = objective([point + sign * move for sign in (1, -1) for move in moves])
+    def along(moves: list[Floats]) -> tuple[Floats, Floats]:
+        values = objective([point + sign * _SPACING * move for sign in (1, -1) for move in moves])
         up, down = values.reshape(2, -1)
-        return (up - down) / (2 * _SPACING), (up + down - 2 * value) / _SPACING**2
+        with np.errstate(invalid="ignore"):
+            return (up - down) / (2 * _SPACING), (2 * value - up - down) / _SPACING**2
 
-    axes = _SPACING * np.eye(len(point))
-    gradient, bends = differences([*axes])
-    hessian = np.diag(bends)
-    if pairs := list(combinations(np.flatnonzero(~_blocked(gradient, point, bounds)), 2)):
-        for (i, j), bend in zip(pairs, differences([axes[i] + axes[j] for i, j in pairs])[1]):
-            hessian[i, j] = hessian[j, i] = (bend - bends[i] - bends[j]) / 2
-    return gradient, hessian
-
-
-def _newton_step(gradient: Floats, hessian: Floats, point: Floats, bounds: Floats) -> Floats:
-    """Return an uphill step that does not push against a bound."""
-    free = ~_blocked(gradient, point, bounds)
-    while True:
-        curvatures, axes = np.linalg.eigh(-hessian[np.ix_(free, free)])
-        slopes = axes.T @ gradient[free]
-        step = np.zeros(len(point))
-        step[free] = axes @ (slopes / np.maximum(curvatures, np.abs(slopes) / _MAX_STEP + 1e-300))
-        if not (free & _blocked(step, point, bounds)).any():
-            return step
-        free &= ~_blocked(step, point, bounds)
+    gradient, bends = along([*axes])
+    curvature = np.diag(bends)
+    if 1 < len(axes) <= _MAX_CROSSED:
+        pairs = list(combinations(range(len(axes)), 2))
+        for (i, j), bend in zip(pairs, along([axes[i] + axes[j] for i, j in pairs])[1]):
+            curvature[i, j] = curvature[j, i] = (bend - bends[i] - bends[j]) / 2
+    return gradient @ axes, axes.T @ curvature @ axes
 
 
-def maximize(objective: Objective, start: Floats, bounds: Floats, tolerance: float) -> Optimum:
-    """Climb until a step gains less than ``tolerance``. ``bounds`` has a lower and an upper row."""
+def by_differences(objective: Objective, axes: Floats) -> Visit:
+    """Visit a function that has no derivatives of its own."""
 
-    def visit(candidate: Floats) -> tuple[Floats, float]:
-        candidate = np.clip(candidate, *bounds)
-        return candidate, float(objective([candidate])[0])
+    def visit(point: Floats) -> tuple[float, Callable[[], Slopes]]:
+        value = float(objective([point])[0])
+        return value, partial(differences, objective, point, value, axes)
 
-    point, value = visit(start)
+    return visit
+
+
+def _root(curvature: Floats, secants: list[tuple[Floats, Floats]]) -> Floats:
+    """Return R such that R'R is a positive curvature that agrees with the latest gradients.
+
+    Where the model is wrong for the data, its information is not the Hessian, and scoring crawls.
+    """
+    bends, axes = np.linalg.eigh(curvature)
+    curvature = (axes * (np.abs(bends) + _RIDGE)) @ axes.T
+    for step, fall in secants:  # BFGS, with Powell's damping
+        expected = curvature @ step
+        modelled, seen = step @ expected, step @ fall
+        if seen < 0.2 * modelled:
+            fall = expected + 0.8 * modelled / (modelled - seen) * (fall - expected)
+        curvature += np.outer(fall, fall) / (step @ fall) - np.outer(expected, expected) / modelled
+    bends, axes = np.linalg.eigh(curvature)
+    return np.sqrt(np.maximum(bends, _RIDGE))[:, np.newaxis] * axes.T
+
+
+def maximize(visit: Visit, start: Floats, bounds: Floats, tolerance: float) -> Optimum:
+    """Climb until a step promises less than ``tolerance``. ``bounds`` has two rows."""
+    point, radius = np.clip(start, *bounds), _RADII[0]
+    value, slopes = visit(point)
+    if not np.isfinite(value):
+        return Optimum(point, value, False)
+    (gradient, curvature), secants = slopes(), list[tuple[Floats, Floats]]()
     for _ in range(MAX_ITERATIONS):
-        gradient, hessian = derivatives(objective, point, value, bounds)
-        if not np.isfinite(hessian).all():
+        if not np.isfinite(curvature).all():
             break
-        step = _newton_step(gradient, hessian, point, bounds)
-        expected = float(gradient @ step + step @ hessian @ step / 2)
-        trial, trial_value = visit(point + step)
-        while not trial_value > value:
-            step /= 4
-            if gradient @ step < tolerance:
-                return Optimum(point, value, True)
-            trial, trial_value = visit(point + step)
-
-        # Try longer steps where the surface flattens, as when a variance runs to zero, and shorter
-        # ones after an overshoot.
-        gain = trial_value - value
-        factor = 2.0 if gain > 1.1 * expected else 0.5 if gain < 0.3 * expected else 1.0
-        while factor != 1 and expected > tolerance and factor * np.abs(step).max() <= 2 * _MAX_STEP:
-            other, other_value = visit(point + factor * step)
-            if not other_value > trial_value:
-                break
-            step, trial, trial_value = factor * step, other, other_value
-
+        root = _root(curvature, secants[-_N_SECANTS:])
+        box = np.maximum(bounds[0] - point, -radius), np.minimum(bounds[1] - point, radius)
+        step = lsq_linear(root, np.linalg.solve(root.T, gradient), box, "bvls").x
+        length, promise = np.abs(step).max(), gradient @ step - np.sum((root @ step) ** 2) / 2
+        trial = np.clip(point + step, *bounds)
+        if promise < tolerance:
+            return Optimum(trial if length < _SMALL_STEP else point, value, True)
+        trial_value, slopes = visit(trial)
+        kept = (trial_value - value) / promise
+        radius = min(2 * radius, _RADII[1]) if kept > 0.6 else radius if kept > 0.2 else length / 3
+        if not kept > 0:
+            continue
+        if abs(kept - 1) < 0.05 and promise < 100 * tolerance and length < _SMALL_STEP:
+            return Optimum(trial, trial_value, True)
+        previous, (gradient, curvature) = gradient, slopes()
+        secants = [*secants, (step, previous - gradient)] if length < _SECANT_STEP else []
         point, value = trial, trial_value
-        near_peak = abs(gain - expected) < 0.1 * expected and np.abs(step).max() < _SMALL_STEP
-        if near_peak or gain < tolerance / 10 or max(gain, expected) < tolerance:
-            return Optimum(point, value, True)
     return Optimum(point, value, False)

@@ -69,6 +69,12 @@ class Prior:
         """
         return -self.n_flat / 2 * np.log(field_variance + delta2 * self.moments.mean_noise)
 
+    def slope_in_noise(self, delta2: float, precision: float) -> float:
+        """Return how the two above move the score with log delta2, given the mean of 1 / sigma2."""
+        noise = delta2 * self.moments.mean_noise
+        by_scale = 0.0 if self.scale else self.shape - precision * self.scale_at(1.0, delta2)
+        return -(by_scale + self.n_flat / 2) * noise / (1 + noise)
+
 
 def _whiten(gram: Floats) -> tuple[Floats, Floats, float]:
     """Return B with B' G B = I, G's null space, and its log pseudo-determinant."""

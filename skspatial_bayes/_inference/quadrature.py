@@ -1,7 +1,6 @@
 """Integrate over log phi and log delta2 on a lattice laid along the posterior's own axes."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from skspatial_bayes._inference.evidence import Evidence
-from skspatial_bayes._inference.newton import derivatives, maximize
+from skspatial_bayes._inference.newton import by_differences, differences, maximize
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.threads import progress
@@ -31,26 +30,28 @@ class Quadrature(NamedTuple):
 
 def integrate(evidence: Evidence, mode: Covariance, names: Sequence[str]) -> Quadrature:
     """Return the posterior of the parameters in ``names`` as weighted nodes."""
-    units = {"phi": evidence.diameter(mode.metric), "delta2": evidence.rows.moments.mean_noise}
+    units = {
+        "phi": evidence.diameter(mode.first._metric(mode.axes)),
+        "delta2": evidence.rows.moments.mean_noise,
+    }
     centre = np.log([HYPERPRIORS[name][0] / units[name] for name in names])
     sd = np.array([HYPERPRIORS[name][1] for name in names])
 
     def decode(point: Floats) -> Covariance:
-        return replace(mode, **dict(zip(names, np.exp(point).tolist())))
+        return mode.with_values(**dict(zip(names, np.exp(point).tolist())))
 
     with progress("Integrating") as advance:
 
         def log_density(points: list[Floats]) -> Floats:
             advance()
             log_prior = -(((points - centre) / sd) ** 2) / 2 - np.log(sd * np.sqrt(2 * np.pi))
-            return evidence.score(list(map(decode, points)), mode.metric) + log_prior.sum(axis=1)
+            return evidence.score(list(map(decode, points)), mode) + log_prior.sum(axis=1)
 
-        start = np.log([getattr(mode, name) for name in names])
+        start = np.log([mode.value(name) for name in names])
         bounds = centre + np.outer([-10, 10], sd)
-        peak = maximize(log_density, start, bounds, tolerance=0.01)
-        curvatures, axes = np.linalg.eigh(
-            -derivatives(log_density, peak.point, peak.value, bounds)[1]
-        )
+        plain = np.eye(len(names))
+        peak = maximize(by_differences(log_density, plain), start, bounds, tolerance=0.01)
+        curvatures, axes = np.linalg.eigh(differences(log_density, *peak[:2], plain)[1])
         cell = axes * _STEP[len(names)] / np.sqrt(np.maximum(curvatures, 1.0))
         while (lattice := _flood(log_density, peak.point, cell)) is None:
             cell *= 1.5

@@ -1,28 +1,79 @@
-"""Correlation functions of the squared scaled distance, and dense correlation matrices."""
+"""Evaluate any covariance from a flat description of it, so that a new one compiles nothing.
+
+A correlation is a weighted sum of products of *factors*. A factor is a function, its *profile*, of
+the squared length of a linear map of the lag between two points.
+
+Kernels hold a few points in each lane, and correlate rows of their packed, strictly lower triangle.
+"""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skspatial_bayes._kernels.compile import inlined, kernel
-from skspatial_bayes._kernels.lanes import LANES, as_exponent, broadcast, if_less, load, sqrt, store
-from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._kernels.lanes import (
+    LANES,
+    aligned_vectors,
+    as_exponent,
+    broadcast,
+    if_less,
+    load,
+    octave,
+    sqrt,
+    store,
+)
+from skspatial_bayes._kernels.tables import PIECES, look_up
+from skspatial_bayes._runtime.arrays import Floats, Ints
 
-EXPONENTIAL, MATERN_3_2, MATERN_5_2, GAUSSIAN, SPHERICAL, TABULATED = range(6)
+# Profiles in closed form. Any other is the number of its table's first row.
+EXPONENTIAL, MATERN_3_2, MATERN_5_2, GAUSSIAN, SPHERICAL, INDICATOR = range(-6, 0)
 
-# A table has one polynomial for each value of a float's exponent and first mantissa bits, so
-# that finding it takes a shift and no logarithm.
-TABLE_OCTAVES = (-80, 20)
-TABLE_BITS = 4
-TABLE_DEGREE = 6
-_LOW_BITS = 52 - TABLE_BITS
-_FIRST_PIECE = (1023 + TABLE_OCTAVES[0]) << TABLE_BITS
+# The columns of ``Program.factors``.
+PRODUCT, PROFILE, N_DIMS, WRAPS, WARPED = range(5)
+
+# A factor's regions of the workspace. Region 0 holds the sum.
+VALUES, SQUARES, SLOPES, GAINS = range(1, 5)
 
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
 _LOG_2 = math.log(2)
-_ROUND = 1.5 * 2.0**52 + 1023  # adding it leaves a rounded, biased exponent in the lowest bits
+_WHOLE = 1.5 * 2.0**52  # adding it rounds to a whole number
+_ROUND = _WHOLE + 1023  # adding it leaves a rounded, biased exponent in the lowest bits
 _CUTOFF = 150.0  # beyond it, products of correlations would be subnormal, which is slow
+_BLOCK = 64
+
+
+class Program(NamedTuple):
+    """A correlation function as arrays.
+
+    Factor f maps a lag by the first ``N_DIMS`` rows of ``transforms[f]``, and keeps only the
+    distance to the nearest whole number if it ``WRAPS``. If it is ``WARPED``, the value of factor
+    f - 1 multiplies its squared distance, and that factor's ``PRODUCT`` is -1.
+    """
+
+    factors: Ints
+    transforms: Floats
+    shares: Floats
+    tables: Floats
+
+
+@inlined
+def triangle(i: int) -> int:
+    """Return where row ``i`` starts in a packed, strictly lower triangle."""
+    return (i * (i - 1)) >> 1
+
+
+@inlined
+def workspace(program: Program, n_pairs: int) -> Floats:
+    """Return room for ``correlate``, of shape (regions, pairs, LANES)."""
+    n_regions, n_pairs = 1 + GAINS * len(program.factors), n_pairs | 1  # odd: regions do not alias
+    return aligned_vectors(n_regions * n_pairs).reshape((n_regions, n_pairs, LANES))
+
+
+@inlined
+def region(work: Floats, factor: int, which: int) -> int:
+    """Return the first vector of one of a factor's regions."""
+    return (GAINS * factor + which) * work.shape[1]
 
 
 @inlined
@@ -35,56 +86,146 @@ def _exp_minus(u: Any) -> Any:
     return if_less(u, _CUTOFF, total * as_exponent(rounded), 0.0)
 
 
-@kernel
-def correlate(values: Floats, n_vectors: int, form: int, table: Floats) -> None:
-    """Replace the first ``n_vectors`` rows of squared distances (phi d)^2 by correlations."""
-    if form == EXPONENTIAL:
-        for i in range(n_vectors):
-            store(values, i, _exp_minus(sqrt(load(values, i))))
-    elif form == GAUSSIAN:
-        for i in range(n_vectors):
-            store(values, i, _exp_minus(load(values, i)))
-    elif form == SPHERICAL:
-        for i in range(n_vectors):
-            u = sqrt(load(values, i))
-            store(values, i, if_less(u, 1.0, 1.0 - u * (1.5 - 0.5 * u * u), 0.0))
-    elif form == TABULATED:
-        for i in range(n_vectors):
-            for lane in range(LANES):
-                bits = np.float64(values[i, lane]).view(np.int64)
-                piece = min(max(int(bits >> _LOW_BITS) - _FIRST_PIECE + 1, 0), len(table) - 1)
-                position = (bits & ((1 << _LOW_BITS) - 1)) * 2.0**-_LOW_BITS
-                total = 0.0
-                for k in range(TABLE_DEGREE + 1):
-                    total = total * position + table[piece, k]
-                values[i, lane] = total
+@inlined
+def tabulated(tables: Floats, first_row: int, squares: Any) -> tuple[Any, Any]:
+    """Return a table's value and its derivative."""
+    position, coefficients = look_up(tables, first_row, squares)
+    value, slope = coefficients[0], broadcast(0.0)
+    for k in range(1, LANES):
+        value, slope = value * position + coefficients[k], slope * position + value
+    return value, if_less(1e-300, squares, PIECES * slope / octave(squares), 0.0)
+
+
+@inlined
+def _apply_profile(
+    profile: int, tables: Floats, work: Floats, values: int, slopes: int, n_pairs: int
+) -> None:
+    """Replace squared distances by the profile's values, and store its slopes if ``slopes``."""
+    if profile == EXPONENTIAL:
+        for i in range(n_pairs):
+            u = sqrt(load(work, values + i))
+            value = _exp_minus(u)
+            store(work, values + i, value)
+            if slopes:
+                store(work, slopes + i, if_less(0.0, u, -0.5 * value / u, 0.0))
+    elif profile >= 0:
+        for i in range(n_pairs):
+            value, slope = tabulated(tables, profile, load(work, values + i))
+            store(work, values + i, value)
+            if slopes:
+                store(work, slopes + i, slope)
     else:
-        quadratic = 1 / 3 if form == MATERN_5_2 else 0.0
-        for i in range(n_vectors):
-            u = sqrt(load(values, i))
-            store(values, i, (1.0 + u * (1.0 + quadratic * u)) * _exp_minus(u))
+        for i in range(n_pairs):
+            square = load(work, values + i)
+            if profile == INDICATOR:
+                value, slope = if_less(square, 1.0, 1.0, 0.0), broadcast(0.0)
+            elif profile == SPHERICAL:
+                u = sqrt(square)
+                value = if_less(u, 1.0, 1.0 - u * (1.5 - 0.5 * square), 0.0)
+                slope = if_less(0.0, u * value, 0.75 * (square - 1.0) / u, 0.0)
+            else:
+                u = square if profile == GAUSSIAN else sqrt(square)
+                decay = _exp_minus(u)
+                if profile == GAUSSIAN:
+                    value, slope = decay, -1.0 * decay
+                elif profile == MATERN_3_2:
+                    value, slope = (1.0 + u) * decay, -0.5 * decay
+                else:
+                    value, slope = (
+                        (1.0 + u + square * (1 / 3)) * decay,
+                        (1.0 + u) * decay * -(1 / 6),
+                    )
+            store(work, values + i, value)
+            if slopes:
+                store(work, slopes + i, slope)
+
+
+@kernel
+def place(program: Program, offsets: Floats, first: int, last: int, placed: Floats) -> None:
+    """Map some ``offsets`` (axes, points, LANES) into ``placed`` (factors, axes, points, LANES)."""
+    factors, transforms = program.factors, program.transforms
+    n_axes, n_points = offsets.shape[:2]
+    for f in range(len(factors)):
+        for axis in range(factors[f, N_DIMS]):
+            for i in range(first, last):
+                total = broadcast(0.0)
+                for k in range(n_axes):
+                    total += transforms[f, axis, k] * load(offsets, k * n_points + i)
+                store(placed, (f * n_axes + axis) * n_points + i, total)
+
+
+@kernel
+def correlate(
+    program: Program, placed: Floats, first: int, last: int, work: Floats, with_slopes: bool
+) -> None:
+    """Write the correlations of the triangle's rows ``first:last`` to the start of ``work``.
+
+    ``with_slopes`` also fills each factor's ``VALUES``, ``SLOPES`` and unwarped ``SQUARES``.
+    """
+    factors, shares, tables = program.factors, program.shares, program.tables
+    n_factors, n_axes, n_points = placed.shape[:3]
+    n_pairs, in_place = triangle(last) - triangle(first), n_factors == 1 and not with_slopes
+    for f in range(n_factors):
+        values = 0 if in_place else region(work, f, VALUES)
+        for axis in range(factors[f, N_DIMS]):
+            points = (f * n_axes + axis) * n_points
+            for i in range(first, last):
+                position, row = load(placed, points + i), values + triangle(i) - triangle(first)
+                if factors[f, WRAPS]:
+                    for j in range(i):
+                        difference = position - load(placed, points + j)
+                        difference -= (difference + _WHOLE) - _WHOLE
+                        store(work, row + j, difference * difference)
+                    continue
+                for j in range(i):
+                    difference = position - load(placed, points + j)
+                    so_far = load(work, row + j) if axis else broadcast(0.0)
+                    store(work, row + j, so_far + difference * difference)
+        if with_slopes:
+            squares = region(work, f, SQUARES)
+            for i in range(n_pairs):
+                store(work, squares + i, load(work, values + i))
+        if factors[f, WARPED]:
+            warp = region(work, f - 1, VALUES)
+            for i in range(n_pairs):
+                store(work, values + i, load(work, values + i) * load(work, warp + i))
+        slopes = region(work, f, SLOPES) if with_slopes else 0
+        _apply_profile(factors[f, PROFILE], tables, work, values, slopes, n_pairs)
+
+    for i in range(0 if in_place else n_pairs):
+        total, product, number = broadcast(0.0), broadcast(shares[0]), 0
+        for f in range(n_factors):
+            if factors[f, PRODUCT] > number:
+                number += 1
+                total, product = total + product, broadcast(shares[number])
+            if factors[f, PRODUCT] >= 0:
+                product *= load(work, region(work, f, VALUES) + i)
+        store(work, i, total + product)
 
 
 @kernel
 def fill_correlations(
-    points: Floats, others: Floats, form: int, table: Floats, diagonal: int, out: Floats
+    program: Program, points: Floats, others: Floats, diagonal: int, out: Floats
 ) -> None:
-    """Correlate scaled points with ``others``, which has shape (axes, vectors, LANES).
-
-    Row ``i`` is filled up to column ``i + diagonal``.
-    """
-    n_axes, n_vectors = others.shape[0], others.shape[1]
-    values = np.empty((n_vectors, LANES))
-    flat = values.reshape(-1)
-    for i in range(len(points)):
-        n_columns = min(out.shape[1], i + diagonal + 1)
-        n_needed = (n_columns + LANES - 1) // LANES
-        for j in range(n_needed):
-            total = broadcast(0.0)
-            for axis in range(n_axes):
-                difference = load(others, axis * n_vectors + j) - points[i, axis]
-                total += difference * difference
-            store(values, j, total)
-        correlate(values, n_needed, form, table)
+    """Correlate ``points`` with ``others``. Row ``i`` is filled up to column ``i + diagonal``."""
+    n_axes = points.shape[1]
+    offsets = np.zeros((n_axes, _BLOCK + 1, LANES))
+    placed = np.zeros((len(program.factors), n_axes, _BLOCK + 1, LANES))
+    work = workspace(program, _BLOCK)
+    flat = work.reshape(-1)
+    for first in range(0, len(others), _BLOCK * LANES):
+        n_columns = min(_BLOCK * LANES, len(others) - first)
+        own = (n_columns + LANES - 1) // LANES  # the row's point follows the columns
         for j in range(n_columns):
-            out[i, j] = flat[j]
+            for axis in range(n_axes):
+                offsets[axis, j // LANES, j % LANES] = others[first + j, axis] - others[0, axis]
+        place(program, offsets, np.int64(0), own, placed)
+        for i in range(max(0, first - diagonal), len(points)):
+            for axis in range(n_axes):
+                store(
+                    offsets, axis * (_BLOCK + 1) + own, broadcast(points[i, axis] - others[0, axis])
+                )
+            place(program, offsets, own, own + 1, placed)
+            correlate(program, placed, own, own + 1, work, np.bool_(False))
+            for j in range(min(n_columns, i + diagonal + 1 - first)):
+                out[i, first + j] = flat[j]

@@ -9,17 +9,21 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
+from skspatial_bayes._kernels.compile import inlined
+from skspatial_bayes._runtime.arrays import Floats
+
 LANES = 8
 
 intrinsic: Any = extending.intrinsic  # its stub would demand the typing context from callers
 
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_INTEGERS = ir.VectorType(ir.IntType(64), LANES)
+VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+INTEGERS = ir.VectorType(ir.IntType(64), LANES)
 _FUSE = ("contract",)
 
 
@@ -34,14 +38,14 @@ vector = _VectorType()
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        super().__init__(manager, numba_type, VECTOR)
 
 
 def _as_vector(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
     if numba_type == vector:
         return value
     scalar = context.cast(builder, value, numba_type, types.float64)
-    first = builder.insert_element(_VECTOR(None), scalar, ir.IntType(32)(0))
+    first = builder.insert_element(VECTOR(None), scalar, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
 
 
@@ -57,7 +61,7 @@ def _elementwise(emit: Callable[..., Any], *argument_types: Any) -> tuple[Any, A
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [values[1]])
+    return builder.gep(builder.bitcast(data, VECTOR.as_pointer()), [values[1]])
 
 
 def _holds_vectors(array: Any) -> bool:
@@ -117,7 +121,7 @@ def sqrt(_: Any, value: Any) -> Any:
     """Take the square root of each lane."""
 
     def emit(builder: Any, value: Any) -> Any:
-        signature, name = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.sqrt.v{LANES}f64"
+        signature, name = ir.FunctionType(VECTOR, [VECTOR]), f"llvm.sqrt.v{LANES}f64"
         return builder.call(
             cgutils.get_or_insert_function(builder.module, signature, name), [value]
         )
@@ -130,10 +134,29 @@ def as_exponent(_: Any, value: Any) -> Any:
     """Shift the lowest bits of each lane into its exponent, and clear the mantissa."""
 
     def emit(builder: Any, value: Any) -> Any:
-        shifted = builder.shl(builder.bitcast(value, _INTEGERS), _INTEGERS([52] * LANES))
-        return builder.bitcast(shifted, _VECTOR)
+        shifted = builder.shl(builder.bitcast(value, INTEGERS), INTEGERS([52] * LANES))
+        return builder.bitcast(shifted, VECTOR)
 
     return _elementwise(emit, value)
+
+
+@intrinsic
+def octave(_: Any, value: Any) -> Any:
+    """Round each positive lane down to a power of two."""
+
+    def emit(builder: Any, value: Any) -> Any:
+        exponent = builder.and_(builder.bitcast(value, INTEGERS), INTEGERS([2047 << 52] * LANES))
+        return builder.bitcast(exponent, VECTOR)
+
+    return _elementwise(emit, value)
+
+
+@inlined
+def aligned_vectors(n_vectors: int) -> Floats:
+    """Return vectors of zeros that start on a cache line."""
+    memory = np.zeros((n_vectors + 1) * LANES)
+    skip = (-np.int64(memory.ctypes.data) // 8) % LANES
+    return memory[skip : skip + n_vectors * LANES].reshape((-1, LANES))
 
 
 def _define_operator(operators: list[Any], instruction: str) -> None:

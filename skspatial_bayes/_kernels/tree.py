@@ -15,14 +15,14 @@ _STACK = 128
 
 @inlined
 def _squared_distance(points: Floats, i: int, j: int) -> float:
-    # Spelt out: a loop over two to four axes costs more than its arithmetic.
+    # Spelt out: a loop over two or three axes costs more than its arithmetic.
     total = (points[i, 0] - points[j, 0]) ** 2
     if points.shape[1] > 1:
         total += (points[i, 1] - points[j, 1]) ** 2
     if points.shape[1] > 2:
         total += (points[i, 2] - points[j, 2]) ** 2
-    if points.shape[1] > 3:
-        total += (points[i, 3] - points[j, 3]) ** 2
+    for axis in range(3, points.shape[1]):
+        total += (points[i, axis] - points[j, axis]) ** 2
     return total
 
 
@@ -39,8 +39,8 @@ def _squared_gap(points: Floats, i: int, boxes: Floats, node: int) -> float:
         total += _axis_gap(points, i, boxes, node, 1)
     if points.shape[1] > 2:
         total += _axis_gap(points, i, boxes, node, 2)
-    if points.shape[1] > 3:
-        total += _axis_gap(points, i, boxes, node, 3)
+    for axis in range(3, points.shape[1]):
+        total += _axis_gap(points, i, boxes, node, axis)
     return total
 
 

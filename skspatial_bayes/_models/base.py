@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from skspatial_bayes._kernels import lapack
+from skspatial_bayes._kernels.gradients import Tangent
 from skspatial_bayes._kernels.kriging import MIN_VARIANCE
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._runtime.arrays import Floats
@@ -57,6 +58,23 @@ class Statistics:
 
     @staticmethod
     def total(parts: list["Statistics"]) -> "Statistics":
+        return sum(parts[1:], start=parts[0])
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """The statistics, their derivatives by each parameter, and the parameters' information."""
+
+    statistics: Statistics
+    gram: Floats
+    log_det: Floats
+    information: Floats
+
+    def __add__(self, other: "Sensitivity") -> "Sensitivity":
+        return Sensitivity(*(mine + vars(other)[name] for name, mine in vars(self).items()))
+
+    @staticmethod
+    def total(parts: list["Sensitivity"]) -> "Sensitivity":
         return sum(parts[1:], start=parts[0])
 
 
@@ -139,6 +157,10 @@ class CovarianceModel(ABC):
     def krige_field(self, targets: Targets) -> Kriging:
         """As ``krige``, for when no noise will be added and the variance must be sharper."""
         return self.krige(targets)
+
+    def sensitivity(self, tangent: Tangent) -> Sensitivity:
+        """Differentiate the statistics. Only a model that tuning explores with needs to."""
+        raise TypeError(f"{type(self).__name__} has no derivatives.")
 
     def extended(self, batch: "Observations") -> "CovarianceModel":
         """Return the model of the rows so far and of ``batch``, if its statistics add up."""

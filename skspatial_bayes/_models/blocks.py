@@ -26,15 +26,15 @@ from skspatial_bayes._runtime.threads import run_jobs
 
 
 def build_blocks(
-    build: Callable[[Observations, Floats, Covariance], CovarianceModel],
+    build: Callable[[Observations, Covariance, Covariance], CovarianceModel],
     n_jobs: int | None,
     rows: Observations,
-    metric: Floats,
+    guide: Covariance,
     covariance: Covariance,
 ) -> "BlockDiagonal":
     """Apply a model's ``build`` to each block of the rows."""
     assert rows.blocks is not None
-    blocks = [build(block, metric, covariance) for block in rows.by_block]
+    blocks = [build(block, guide, covariance) for block in rows.by_block]
     return BlockDiagonal(covariance, blocks, rows.points, rows.blocks, n_jobs)
 
 
@@ -82,7 +82,7 @@ class BlockDiagonal(CovarianceModel):
             return (points - self.points[0]) @ self.covariance.metric.T
 
         def build() -> tuple[NeighborSearch, Ints]:
-            first_rows = distinct_sites(self.points, len(self.covariance.anisotropy))[0]
+            first_rows = distinct_sites(self.points, self.covariance.axes.n_space)[0]
             return NeighborSearch(mapped(self.points[first_rows])), self.labels[first_rows]
 
         search, labels = self._memo.get("search", None, build)

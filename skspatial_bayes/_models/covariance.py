@@ -1,94 +1,127 @@
-"""A correlation function with all its parameters."""
+"""A covariance with all its parameters, ready to evaluate."""
 
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
 
-from skspatial_bayes._kernels import correlation as forms
+from skspatial_bayes._kernels import correlation
+from skspatial_bayes._kernels.correlation import Program, fill_correlations
 from skspatial_bayes._kernels.kriging import krige_locally
 from skspatial_bayes._kernels.lanes import LANES
-from skspatial_bayes._models.matern import matern_table
 from skspatial_bayes._runtime.arrays import Floats, Ints
-from skspatial_bayes._runtime.persistence import saved
+from skspatial_bayes._runtime.persistence import migration, saved
 from skspatial_bayes._runtime.threads import map_chunks
-
-FAMILIES = ("exponential", "matern", "gaussian", "spherical")
-_CLOSED_FORMS: dict[str | float | None, int] = {
-    "exponential": forms.EXPONENTIAL,
-    "gaussian": forms.GAUSSIAN,
-    "spherical": forms.SPHERICAL,
-    0.5: forms.EXPONENTIAL,
-    1.5: forms.MATERN_3_2,
-    2.5: forms.MATERN_5_2,
-}
-_NO_TABLE = np.empty((0, 0))
-
-
-def _form(family: str, nu: float | None) -> tuple[int, Floats]:
-    form = _CLOSED_FORMS.get(nu if family == "matern" else family)
-    return (forms.TABULATED, matern_table(nu)) if form is None else (form, _NO_TABLE)
-
-
-def correlation_at(scaled_distances: Floats, family: str, nu: float | None = None) -> Floats:
-    """Return the correlation at u = phi * distance."""
-    u = np.asarray(scaled_distances, dtype=np.float64)
-    values = np.zeros((-(-u.size // LANES), LANES))
-    values.ravel()[: u.size] = u.ravel() ** 2
-    forms.correlate(values, len(values), *_form(family, nu))
-    return values.ravel()[: u.size].reshape(u.shape)
-
-
-@lru_cache(maxsize=32)
-def _scaled_range(family: str, nu: float | None) -> float:
-    return brentq(lambda u: correlation_at(u, family, nu) - 0.05, 0, 2000, xtol=1e-14)
+from skspatial_bayes.covariance._domain import Axes
+from skspatial_bayes.covariance._forms import Form, Term, is_auto
+from skspatial_bayes.covariance._program import compile_program, correlation_at_lags
+from skspatial_bayes.covariance._radial import named_term
+from skspatial_bayes.covariance._settings import first_term, given_shares
 
 
 @saved("covariance")
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """V = R + delta2 / weight + jitter, where R decays with phi * distance under ``metric``.
+    """V = R + delta2 / weight + jitter, where R is the correlation of a form with no "auto"."""
 
-    ``anisotropy`` maps the spatial axes. With a ``time_scale``, points have time as a last axis.
-    """
-
-    family: str
-    nu: float | None
-    phi: float
+    form: Form
+    axes: Axes
     delta2: float
-    anisotropy: Floats
-    time_scale: float | None = None
     jitter: float = 0.0
 
     @cached_property
+    def first(self) -> Term:
+        return first_term(self.form)
+
+    def value(self, name: str) -> Any:
+        """Return delta2 or a parameter of the first term, or None where it does not apply."""
+        if name == "delta2":
+            return self.delta2
+        value = getattr(self.first, name, None)
+        return None if is_auto(value) else value
+
+    @property
+    def anisotropy(self) -> Floats:
+        """The first term's map of space."""
+        matrix = self.value("anisotropy")
+        return np.eye(self.axes.n_space) if matrix is None else matrix
+
+    def with_values(self, delta2: float | None = None, **values: Any) -> "Covariance":
+        """Change delta2, or parameters of the first term."""
+        terms = [term._with(**values) if term is self.first else term for term in self.form.terms]
+        form = self.form.with_terms(terms)
+        return replace(self, form=form, delta2=self.delta2 if delta2 is None else delta2)
+
+    @cached_property
+    def shares(self) -> Floats:
+        shares = np.array([1.0 if is_auto(share) else share for share in given_shares(self.form)])
+        return shares / shares.sum()
+
+    @cached_property
+    def program(self) -> Program:
+        products = [
+            [factor for term in product for factor in term._factors(self.axes)]
+            for product in self.form.products
+        ]
+        return compile_program(products, self.shares.tolist())
+
+    @property
+    def key(self) -> tuple[Any, ...]:
+        """Equal for covariances that give the same V."""
+        return self.delta2, self.jitter, *(array.tobytes() for array in self.program)
+
+    @cached_property
     def metric(self) -> Floats:
-        """The linear map of points after which distance is Euclidean."""
-        if self.time_scale is None:
-            return self.anisotropy
-        metric = np.pad(self.anisotropy, (0, 1))
-        metric[-1, -1] = self.time_scale
+        """The linear map of points after which the nearest are about the most alike.
+
+        Space is as the first term over it sees it. Time is set against space by the first product
+        that decays in both, or else by the first terms that decay in each.
+        """
+        axes, n = self.axes, self.axes.n_space
+        metric = np.eye(len(axes))
+        spatial = [term for term in self.form.terms if "anisotropy" in term._inherited(axes)]
+        if spatial:
+            own = spatial[0]._metric(axes)
+            metric[: len(own)] = own
+        if axes.has_time and not (spatial and "time_scale" in spatial[0]._inherited(axes)):
+            metric[n, n] = self._time_against_space()
         return metric
+
+    def _time_against_space(self) -> float:
+        factors, transforms = self.program[:2]
+        n, product = self.axes.n_space, factors[:, correlation.PRODUCT]
+        decays = (factors[:, correlation.PROFILE] != correlation.INDICATOR) & (product >= 0)
+        rates = np.zeros((len(self.shares), 2))
+        for number, transform in zip(product[decays], transforms[decays]):
+            in_space = abs(np.linalg.det(transform[:n, :n])) ** (1 / n)
+            rates[number] += in_space, np.abs(transform[:, n]).max()
+        both = rates[rates.all(axis=1)]
+        space, time = both[0] if len(both) else rates[(rates > 0).argmax(axis=0), [0, 1]]
+        if space == 0 and self.axes.box is not None:  # only a site's own series counts
+            space = 1000 / (np.ptp(self.axes.box, axis=0).max() or 1.0)
+        return float(time / space) if time and space else 1.0
 
     @property
     def effective_range(self) -> float:
-        """The distance at which the correlation falls to 0.05."""
-        return _scaled_range(self.family, self.nu) / self.phi
+        """The distance at which the first term's correlation falls to 0.05."""
+        return self.first._effective_range()
+
+    def at_lags(self, lags: Floats) -> Floats:
+        """Return the correlation between points that differ by each row of ``lags``."""
+        return correlation_at_lags(self.program, lags)
 
     def matrix(self, points: Floats, others: Floats | None = None) -> Floats:
         """Return the correlations with ``others``, or else the lower triangle among ``points``."""
-        columns = points if others is None else others
-        transform, origin = self.phi * self.metric, columns[0]
-        packed = np.zeros((len(transform), -(-len(columns) // LANES), LANES))
-        packed.reshape(len(transform), -1)[:, : len(columns)] = transform @ (columns - origin).T
-        scaled, form = (points - origin) @ transform.T, _form(self.family, self.nu)
+        points, program = np.ascontiguousarray(points), self.program
+        columns = points if others is None else np.ascontiguousarray(others)
         out = (np.zeros if others is None else np.empty)((len(points), len(columns)))
 
         def fill(rows: slice) -> None:
             diagonal = rows.start if others is None else len(columns)
-            forms.fill_correlations(scaled[rows], packed, *form, diagonal, out[rows])
+            fill_correlations(program, points[rows], columns, diagonal, out[rows])
 
-        map_chunks(fill, len(points), max(1, 2**20 // len(columns)))
+        map_chunks(fill, len(points), max(16, 2**20 // len(columns)))
         return out
 
     def krige_locally(
@@ -99,14 +132,24 @@ class Covariance:
         ``source_noise`` is the sources' noise in units of delta2.
         """
         weights, variances = np.empty(neighbors.shape), np.empty(len(neighbors))
-        settings = self.phi * self.metric, *_form(self.family, self.nu), self.delta2, self.jitter
+        settings = self.program, self.delta2, self.jitter, sources, source_noise
 
         def solve(rows: slice) -> None:
-            problem = sources, source_noise, targets[rows], neighbors[rows]
-            krige_locally(*problem, *settings, weights[rows], variances[rows])
+            krige_locally(*settings, targets[rows], neighbors[rows], weights[rows], variances[rows])
 
         map_chunks(solve, len(neighbors), chunk_size(neighbors.shape[1]))
         return weights, variances
+
+
+@migration("covariance", version=1)
+def _one_term(fields: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 spelt out the parameters of a single term."""
+    axes = Axes(len(fields["anisotropy"]), fields["time_scale"] is not None)
+    names = "phi", "nu", "anisotropy", "time_scale"
+    term = named_term(fields["family"], **{name: fields[name] for name in names})
+    if np.array_equal(term.anisotropy, np.eye(axes.n_space)):
+        term.anisotropy = None
+    return {"form": term, "axes": axes, "delta2": fields["delta2"], "jitter": fields["jitter"]}
 
 
 def chunk_size(n_neighbors: int) -> int:

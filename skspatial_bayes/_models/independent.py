@@ -15,6 +15,8 @@ from skspatial_bayes._models.base import (
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.observations import Observations, kept_rows
 from skspatial_bayes._runtime.persistence import saved
+from skspatial_bayes.covariance import Exponential
+from skspatial_bayes.covariance._domain import Axes
 
 
 @saved("independent")
@@ -25,7 +27,7 @@ class IndependentRows(CovarianceModel):
     rows: Observations | None
     sums: Statistics
 
-    covariance = Covariance("none", nu=None, phi=np.nan, delta2=1.0, anisotropy=np.eye(0))
+    covariance = Covariance(Exponential(), Axes(n_space=0), delta2=1.0)
     field_variance = 0.0
 
     def extended(self, batch: Observations) -> "IndependentRows":

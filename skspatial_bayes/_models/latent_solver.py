@@ -29,7 +29,7 @@ def _least_variance(covariance: Covariance, neighbors: Ints) -> float:
     A very smooth kernel extrapolates the NNGP's own small errors wildly into gaps. A jitter far
     below the noise stops that.
     """
-    very_smooth = covariance.family == "gaussian" or (covariance.nu or 0) > 2.5
+    very_smooth = any(term._very_smooth for term in covariance.form.terms)
     if very_smooth and neighbors.shape[1] < len(neighbors) - 1:
         return max(MIN_VARIANCE, min(5e-5, 1e-4 * covariance.delta2))
     return MIN_VARIANCE

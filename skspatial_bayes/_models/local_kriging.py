@@ -7,8 +7,10 @@ import numpy as np
 from skspatial_bayes._geometry.graph import Graph, build_graph
 from skspatial_bayes._geometry.sites import distinct_sites
 from skspatial_bayes._kernels import sparse
+from skspatial_bayes._kernels.gradients import Tangent, differentiate_terms
 from skspatial_bayes._kernels.kriging import MIN_VARIANCE
-from skspatial_bayes._models.base import ErrorSampler, Memo, SingularError, Statistics
+from skspatial_bayes._kernels.lanes import LANES
+from skspatial_bayes._models.base import ErrorSampler, Memo, Sensitivity, SingularError, Statistics
 from skspatial_bayes._models.covariance import Covariance, chunk_size
 from skspatial_bayes._models.dense import covariance_root
 from skspatial_bayes._runtime.arrays import Floats, Ints
@@ -42,6 +44,39 @@ def conditional_statistics(
     return Statistics.total(map_chunks(summarize, len(neighbors), size, "Likelihood"))
 
 
+def conditional_sensitivity(
+    covariance: Covariance,
+    tangent: Tangent,
+    points: Floats,
+    values: Floats,
+    noise: Floats,
+    neighbors: Ints,
+) -> Sensitivity:
+    """As ``conditional_statistics``, with derivatives."""
+    p, q = len(tangent.nugget_rates), values.shape[1]
+    problem = covariance.program, tangent, covariance.delta2, covariance.jitter, points, noise
+
+    def summarize(rows: slice) -> Sensitivity:
+        n_rows = rows.stop - rows.start
+        lanes = -(-n_rows // LANES), LANES
+        outputs = np.empty((1 + p, *lanes)), np.empty((1 + p, q, *lanes)), np.zeros((p, p, LANES))
+        differentiate_terms(*problem, values, rows.start, neighbors[rows], *outputs)
+        variances = outputs[0].reshape(1 + p, -1)[:, :n_rows]
+        if not variances[0].min() > MIN_VARIANCE:
+            raise SingularError
+        innovations, lower = outputs[1].reshape((1 + p) * q, -1), outputs[2].sum(axis=2)
+        products = (innovations @ innovations[:q].T).reshape(1 + p, q, q)
+        return Sensitivity(
+            Statistics(products[0], float(np.log(variances[0]).sum()), n_rows),
+            products[1:] + products[1:].transpose(0, 2, 1),
+            variances[1:].sum(axis=1),
+            lower + np.tril(lower, -1).T,
+        )
+
+    size = min(2048, chunk_size(neighbors.shape[1]))
+    return Sensitivity.total(map_chunks(summarize, len(neighbors), size, "Likelihood"))
+
+
 def kriging_error_sampler(
     covariance: Covariance,
     sources: Floats,
@@ -62,7 +97,7 @@ def kriging_error_sampler(
     neighbors = (np.cumsum(is_used, dtype=np.int32) - 1)[neighbors]
     noise_sd = np.sqrt(covariance.delta2 * source_noise[used] + covariance.jitter)[:, np.newaxis]
     points = np.concatenate([sources[used], targets])
-    first_rows, site = distinct_sites(points, len(covariance.anisotropy))
+    first_rows, site = distinct_sites(points, covariance.axes.n_space)
     draw_prior = _prior_sampler(covariance, points[first_rows], neighbors.shape[1], exact, memo)
 
     def draw(rng: np.random.Generator, n_draws: int) -> Floats:

@@ -106,7 +106,7 @@ class LowRankGP(CovarianceModel):
 
     def error_sampler(self, targets: Targets) -> ErrorSampler:
         lower = self._eliminate()[1]
-        first_rows, site = distinct_sites(targets.points, len(self.covariance.anisotropy))
+        first_rows, site = distinct_sites(targets.points, self.covariance.axes.n_space)
         points = targets.points[first_rows]
 
         def draw(rng: np.random.Generator, n_draws: int) -> Floats:

@@ -8,16 +8,19 @@ from skspatial_bayes._geometry.frame import Frame
 from skspatial_bayes._geometry.graph import Graph, build_graph
 from skspatial_bayes._geometry.search import NeighborSearch
 from skspatial_bayes._kernels import sparse
+from skspatial_bayes._kernels.gradients import Tangent
 from skspatial_bayes._models.base import (
     CovarianceModel,
     ErrorSampler,
     Kriging,
     Precision,
+    Sensitivity,
     Statistics,
     Targets,
 )
 from skspatial_bayes._models.covariance import Covariance, chunk_size
 from skspatial_bayes._models.local_kriging import (
+    conditional_sensitivity,
     conditional_statistics,
     kriging_error_sampler,
     weighted_sum,
@@ -94,6 +97,13 @@ class ResponseNNGP(CovarianceModel):
             self.covariance, sites.points, sites.values, sites.noise, neighbors
         )
         return sites.row_statistics(of_means, self.covariance.delta2)
+
+    def sensitivity(self, tangent: Tangent) -> Sensitivity:
+        sites, neighbors = self.sites, self.neighborhoods.graph().neighbors
+        of_means = conditional_sensitivity(
+            self.covariance, tangent, sites.points, sites.values, sites.noise, neighbors
+        )
+        return sites.row_sensitivity(of_means, self.covariance.delta2, tangent.nugget_rates)
 
     def weights(self, points: Floats, neighbors: Ints) -> tuple[Floats, Floats]:
         return self.covariance.krige_locally(self.sites.points, self.sites.noise, points, neighbors)

@@ -10,7 +10,7 @@ from skspatial_bayes._geometry.frame import Frame
 from skspatial_bayes._geometry.partitions import group_rows
 from skspatial_bayes._geometry.sites import distinct_sites
 from skspatial_bayes._geometry.tree import SiteTree
-from skspatial_bayes._models.base import Memo, Precision, Statistics
+from skspatial_bayes._models.base import Memo, Precision, Sensitivity, Statistics
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.persistence import saved
 from skspatial_bayes._runtime.threads import map_chunks, take_rows
@@ -152,6 +152,19 @@ class Sites:
         log_det = within.log_det + within.n_rows * np.log(delta2)
         return of_means + Statistics(within.gram / delta2, log_det, within.n_rows)
 
+    def row_sensitivity(self, of_means: Sensitivity, delta2: float, rates: Floats) -> Sensitivity:
+        """As ``row_statistics``, given the derivatives of log delta2."""
+        statistics = self.row_statistics(of_means.statistics, delta2)
+        if self.repeats is None or delta2 == 0:
+            return of_means
+        within = self.repeats.contrasts
+        return Sensitivity(
+            statistics,
+            of_means.gram - np.multiply.outer(rates, within.gram / delta2),
+            of_means.log_det + rates * within.n_rows,
+            of_means.information + np.outer(rates, rates) * within.n_rows / 2,
+        )
+
     def row_precision(self, solved: Floats, diagonal: Floats, delta2: float) -> Precision:
         """Spread the precision terms of the site means over the rows."""
         site, repeats = self.site_of_row, self.repeats
@@ -168,10 +181,13 @@ class Sites:
 
 
 def neutral_metric(points: Floats, n_space: int) -> Floats:
-    """Return the metric under which time, if there is one, spans as much as space."""
-    scales = np.ones(points.shape[1])
-    if len(scales) > n_space:
-        scales[-1] = spread(points[:, :n_space]) / spread(points[:, n_space:])
+    """Return the metric under which time, if there is one, spans as much as space.
+
+    So does a height beside the sphere's three axes.
+    """
+    scales, n_level = np.ones(points.shape[1]), min(n_space, 3)
+    for axis in range(n_level, len(scales)):
+        scales[axis] = spread(points[:, :n_level]) / spread(points[:, axis : axis + 1])
     return np.diag(scales)
 
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import brentq
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
@@ -20,12 +19,12 @@ from skspatial_bayes._models.base import (
     Statistics,
     Targets,
 )
-from skspatial_bayes._models.covariance import Covariance, correlation_at
+from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.observations import Sites
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_memory
 from skspatial_bayes._runtime.persistence import saved
-from skspatial_bayes._runtime.threads import map_chunks
+from skspatial_bayes._runtime.threads import chunks, map_chunks
 
 _BYTES_PER_ENTRY = 150  # the pair, its matrix entry, and typical fill in the two factors
 _SOLVE_COLUMNS = 64
@@ -58,14 +57,9 @@ class TaperedGP(CovarianceModel):
     keeps_factor: bool = True
     _cached: Any = field(init=False, default=None)
 
-    def correlation(self, distances: Floats) -> Floats:
-        covariance = self.covariance
-        plain = correlation_at(covariance.phi * distances, covariance.family, covariance.nu)
-        return plain * wendland(distances / self.taper)
-
     @property
     def effective_range(self) -> float:
-        return self.taper * brentq(lambda share: self.correlation(share * self.taper) - 0.05, 0, 1)
+        return self.covariance.first._effective_range(lambda h: wendland(h / self.taper))
 
     def _tree(self, points: Floats) -> KDTree:
         return KDTree((points - self.sites.points[0]) @ self.covariance.metric.T)
@@ -83,7 +77,11 @@ class TaperedGP(CovarianceModel):
     def _correlations(self, rows: KDTree, columns: KDTree) -> Any:
         self._check_pairs(rows, columns)
         pairs = rows.sparse_distance_matrix(columns, self.taper, output_type="ndarray")
-        values = self.correlation(pairs["v"])
+        unmap = np.linalg.inv(self.covariance.metric).T
+        values = wendland(pairs["v"] / self.taper)
+        for part in chunks(len(pairs), 2**18):
+            lags = rows.data[pairs["i"][part]] - columns.data[pairs["j"][part]]
+            values[part] *= self.covariance.at_lags(lags @ unmap)
         return sparse.csr_matrix((values, (pairs["i"], pairs["j"])), shape=(rows.n, columns.n))
 
     def _factor(self) -> Any:

@@ -1,23 +1,26 @@
 """The saved format: a version, builtins, NumPy arrays and public import paths.
 
 A private dataclass is saved as a dict under a tag, so it can move or be renamed. Tags and field
-names are the format: to change one, raise ``FORMAT_VERSION`` and migrate in :func:`load_state`.
+names are the format: to change one, raise ``FORMAT_VERSION`` and add a :func:`migration`.
 Fields with ``init=False`` are caches, and are not saved.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, TypeAlias, TypeVar
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _VERSION_KEY = "_format_version"
 _TAG_KEY = "__saved__"
 
 Public = TypeVar("Public")
 Class = TypeVar("Class", bound=type)
+Migration: TypeAlias = Callable[[dict[str, Any]], dict[str, Any]]
 
 _classes: dict[str, type] = {}
 _tags: dict[type, str] = {}
+_migrations: dict[tuple[str, int], Migration] = {}
 
 
 def public(definition: Public) -> Public:
@@ -32,6 +35,16 @@ def saved(tag: str) -> Callable[[Class], Class]:
     def register(cls: Class) -> Class:
         _classes[tag], _tags[cls] = cls, tag
         return cls
+
+    return register
+
+
+def migration(tag: str, version: int) -> Callable[[Migration], Migration]:
+    """Register a function that turns a dataclass's fields in ``version`` into the next one's."""
+
+    def register(function: Migration) -> Migration:
+        _migrations[tag, version] = function
+        return function
 
     return register
 
@@ -59,10 +72,12 @@ def _to_dict(value: Any, recurse: Callable[[Any], Any]) -> Any:
     return {_TAG_KEY: _tags[type(value)]} | {name: recurse(getattr(value, name)) for name in names}
 
 
-def _from_dict(value: Any, recurse: Callable[[Any], Any]) -> Any:
+def _from_dict(version: int, value: Any, recurse: Callable[[Any], Any]) -> Any:
     if type(value) is not dict:
         return value
     fields = {name: recurse(item) for name, item in value.items() if name != _TAG_KEY}
+    for step in range(version, FORMAT_VERSION):
+        fields = _migrations.get((value[_TAG_KEY], step), dict)(fields)
     return _classes[value[_TAG_KEY]](**fields)
 
 
@@ -80,8 +95,13 @@ def dump_state(attributes: dict[str, Any]) -> dict[str, Any]:
     return _convert(attributes, _to_dict, {}) | {_VERSION_KEY: FORMAT_VERSION}
 
 
+def saved_version(state: dict[str, Any]) -> int:
+    """Return the format that a state was saved in."""
+    return state[_VERSION_KEY]
+
+
 def load_state(state: dict[str, Any]) -> dict[str, Any]:
     """Turn the saved format back into an estimator's attributes."""
-    check_format_version(state[_VERSION_KEY])
+    check_format_version(version := saved_version(state))
     attributes = {name: value for name, value in state.items() if name != _VERSION_KEY}
-    return _convert(attributes, _from_dict, {})
+    return _convert(attributes, partial(_from_dict, version), {})

@@ -11,17 +11,18 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skspatial_bayes._estimators.docstrings import with_shared_docs
-from skspatial_bayes._estimators.nngp import _PILOT_SITES, ConjugateNNGPRegressor
-from skspatial_bayes._inference.evidence import Evidence, Recipe
+from skspatial_bayes._estimators.nngp import ConjugateNNGPRegressor
+from skspatial_bayes._inference.evidence import PILOT_SITES, Evidence, Recipe
 from skspatial_bayes._inference.priors import Prior
 from skspatial_bayes._inference.training import Training
+from skspatial_bayes._inference.tuning import Learned
 from skspatial_bayes._inputs.layout import Layout
 from skspatial_bayes._inputs.table import Table
-from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_count, check_level, check_memory
 from skspatial_bayes._runtime.persistence import dump_state
 from skspatial_bayes._runtime.threads import progress
+from skspatial_bayes.covariance import Form
 from skspatial_bayes.distributed import _prediction as prediction
 from skspatial_bayes.distributed._model import TiledEvidence, TileSums
 from skspatial_bayes.distributed._pairing import Predictions
@@ -108,7 +109,7 @@ class DistributedNNGPRegressor(ConjugateNNGPRegressor):
         metric: str = "euclidean",
         time: str | int | None = None,
         time_scale: float | str | None = "auto",
-        covariance: str = "exponential",
+        covariance: str | Form = "exponential",
         nu: float | str | None = None,
         phi: float | str = "auto",
         delta2: float | str = "auto",
@@ -190,9 +191,9 @@ class DistributedNNGPRegressor(ConjugateNNGPRegressor):
         with progress("Tiling", 2) as advance:
             sample, n_tiles = sample_rows(batches, int(self.tile_size))
             layout = self._infer_layout(sample.table)
-            self._fixed_covariance(layout)  # refuses a bad anisotropy before the rows move
+            choices = self._specifications(layout)  # refuses a bad covariance before the rows move
             advance()
-            pilot_sites = _PILOT_SITES if self._free_parameters() else 0
+            pilot_sites = PILOT_SITES if len(choices) > 1 or choices[0].free else 0
             rows = build_tiles(batches, sample, n_tiles, layout, self.trend, pilot_sites)
             advance()
         return rows
@@ -205,7 +206,7 @@ class DistributedNNGPRegressor(ConjugateNNGPRegressor):
             )
         n_fit, n_predict = self._neighbor_counts(int(training.tiles.n_sites.sum()))
         build = TileSums(training.tiles, n_fit, n_predict, self.ordering, self._structure_seed())
-        return Recipe(build, _PILOT_SITES, follows_metric=True)
+        return Recipe(build)
 
     def _evidence(self, training: Training, recipe: Recipe) -> Evidence:
         rows, sums = cast(TiledRows, training), cast(TileSums, recipe.build)
@@ -215,7 +216,7 @@ class DistributedNNGPRegressor(ConjugateNNGPRegressor):
         pilot = Evidence(rows.pilot, in_memory, make_prior)
         return TiledEvidence(rows, recipe, make_prior, pilot, sums)
 
-    def _learn(self, evidence: Evidence, layout: Layout, pilot_only: bool = False) -> Covariance:
+    def _learn(self, evidence: Evidence, layout: Layout, pilot_only: bool = False) -> Learned:
         pilot = evidence.pilot()
         whole = len(pilot.rows) == len(evidence.rows)  # then the tiles have nothing to add
         return super()._learn(pilot if whole else evidence, layout, pilot_only)

@@ -7,18 +7,20 @@ import numpy as np
 from dask.delayed import Delayed
 
 from skspatial_bayes._inference.evidence import Evidence
+from skspatial_bayes._kernels.gradients import Tangent
 from skspatial_bayes._models.base import (
     CovarianceModel,
     ErrorSampler,
     Kriging,
     Memo,
     Precision,
+    Sensitivity,
     SingularError,
     Statistics,
     Targets,
 )
 from skspatial_bayes._models.covariance import Covariance
-from skspatial_bayes._models.local_kriging import conditional_statistics
+from skspatial_bayes._models.local_kriging import conditional_sensitivity, conditional_statistics
 from skspatial_bayes._models.nngp_response import ResponseNNGP
 from skspatial_bayes._models.observations import Sites
 from skspatial_bayes._runtime.arrays import Floats
@@ -47,6 +49,19 @@ def _tile_statistics(
     return list(map(summarize, covariances))
 
 
+def _tile_sensitivity(
+    sites: Sites, graph: TileGraph, covariance: Covariance, tangent: Tangent
+) -> Sensitivity | None:
+    known = with_halo(sites, graph.halo)
+    try:
+        of_means = conditional_sensitivity(
+            covariance, tangent, known.points, known.values, known.noise, graph.neighbors
+        )
+    except SingularError:
+        return None
+    return sites.row_sensitivity(of_means, covariance.delta2, tangent.nugget_rates)
+
+
 @dataclass
 class TileSums:
     """Sums the tiles' statistics, for several covariances a pass, and remembers the sums."""
@@ -59,22 +74,27 @@ class TileSums:
     _graphs: Memo = field(default_factory=Memo)
     _sums: dict[Hashable, Statistics | None] = field(default_factory=dict)
 
-    def __call__(self, rows: object, metric: Floats, covariance: Covariance) -> "TiledNNGP":
+    def __call__(self, rows: object, guide: Covariance, covariance: Covariance) -> "TiledNNGP":
         """Build a model of the tiles, as a ``Recipe`` does."""
-        return TiledNNGP(covariance, self.tiles, metric, self.n_predict, self)
+        return TiledNNGP(covariance, self.tiles, guide.metric, self.n_predict, self)
 
     def under(self, covariances: list[Covariance], metric: Floats) -> list[Statistics | None]:
         """Return each covariance's statistics, with neighbours found under ``metric``."""
-        keys = [
-            (c.nu, c.phi, c.delta2, c.jitter, c.metric.tobytes(), metric.tobytes())
-            for c in covariances
-        ]
+        keys = [(covariance.key, metric.tobytes()) for covariance in covariances]
         if new := {key: c for key, c in zip(keys, covariances) if key not in self._sums}:
             tiles = zip(self.tiles.parts, self._graphs_under(metric))
             tasks = [task(_tile_statistics, *tile, covariances=[*new.values()]) for tile in tiles]
             for key, parts in zip(new, zip(*compute(tasks))):
                 self._sums[key] = None if None in parts else Statistics.total(list(parts))
         return [self._sums[key] for key in keys]
+
+    def sensitivity(self, covariance: Covariance, tangent: Tangent, metric: Floats) -> Sensitivity:
+        tiles = zip(self.tiles.parts, self._graphs_under(metric))
+        at = {"covariance": covariance, "tangent": tangent}
+        parts = compute([task(_tile_sensitivity, *tile, **at) for tile in tiles])
+        if None in parts:
+            raise SingularError
+        return Sensitivity.total(parts)
 
     def _graphs_under(self, metric: Floats) -> list[Delayed]:
         settings = self.n_neighbors, self.ordering, self.seed
@@ -103,6 +123,10 @@ class TiledNNGP(CovarianceModel):
         if (statistics := self.sums.under([self.covariance], self.metric)[0]) is None:
             raise SingularError
         return statistics
+
+    def sensitivity(self, tangent: Tangent) -> Sensitivity:
+        assert self.sums is not None
+        return self.sums.sensitivity(self.covariance, tangent, self.metric)
 
     def _near(self, targets: Targets) -> ResponseNNGP:
         """Return the model of those sites that the targets need."""
@@ -143,6 +167,6 @@ class TiledEvidence(Evidence):
     def diameter(self, metric: Floats) -> float:
         return float(np.sqrt(12 * np.trace(metric @ self.rows.site_covariance @ metric.T))) or 1.0
 
-    def score(self, covariances: list[Covariance], metric: Floats) -> Floats:
-        self.sums.under(covariances, metric)  # one pass over the tiles serves them all
-        return super().score(covariances, metric)
+    def score(self, covariances: list[Covariance], guide: Covariance) -> Floats:
+        self.sums.under(covariances, guide.metric)  # one pass over the tiles serves them all
+        return super().score(covariances, guide)

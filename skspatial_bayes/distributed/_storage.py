@@ -7,6 +7,7 @@ keeps its subfolder, since Dask reads those files again if it loses a worker.
 
 import json
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from copy import deepcopy
 from glob import has_magic
@@ -25,6 +26,7 @@ from fsspec.implementations.local import LocalFileSystem
 from skspatial_bayes._models.observations import Sites
 from skspatial_bayes._runtime.checks import draw_seed
 from skspatial_bayes._runtime.persistence import check_format_version
+from skspatial_bayes.covariance import Form
 from skspatial_bayes.distributed._tasks import compute, persist, task
 from skspatial_bayes.distributed._tiles import Tiles, from_records, to_records
 
@@ -43,6 +45,8 @@ def _encode(value: Any) -> Any:
         return value
     if isinstance(value, dict):
         return {key: _encode(item) for key, item in value.items()}
+    if isinstance(value, Form):
+        return {"__form__": _path(type(value)), "state": _encode(value.__getstate__())}
     if isinstance(value, np.ndarray):
         dtype = value.dtype.str
         return {"__array__": value.ravel().tolist(), "dtype": dtype, "shape": value.shape}
@@ -55,7 +59,27 @@ def _encode(value: Any) -> Any:
     return list(map(_encode, value))
 
 
+def _path(cls: type) -> str:
+    return f"{cls.__module__}.{cls.__qualname__}"
+
+
+def _subclasses(cls: type) -> Iterator[type]:
+    for subclass in cls.__subclasses__():
+        yield from (subclass, *_subclasses(subclass))
+
+
+def _decode_form(path: str, state: dict[str, Any]) -> Form:
+    """Only classes that are already imported count, so that a file cannot make us run code."""
+    if (cls := {_path(known): known for known in _subclasses(Form)}.get(path)) is None:
+        raise ImportError(f"The saved model's covariance uses {path}. Import it before loading.")
+    form: Form = object.__new__(cls)
+    form.__setstate__(state)
+    return form
+
+
 def _decode(value: dict[str, Any]) -> Any:
+    if "__form__" in value:
+        return _decode_form(value["__form__"], value["state"])
     if "__array__" in value:
         return np.array(value["__array__"], value["dtype"]).reshape(value["shape"])
     return tuple(value["__tuple__"]) if "__tuple__" in value else value

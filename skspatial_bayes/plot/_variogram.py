@@ -8,13 +8,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from skspatial_bayes._geometry.search import NeighborSearch
 from skspatial_bayes._inference.mixture import Component, Mixture
 from skspatial_bayes._inputs.table import read_vector
-from skspatial_bayes._models.covariance import correlation_at
 from skspatial_bayes._models.tapered import wendland
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes.plot._shared import axes_or_new, reach, read_spatial
 from skspatial_bayes.variogram import EmpiricalVariogram, _variogram_of
+
+_N_PROBES = 2000
+_N_DIRECTIONS = 64
 
 
 class VariogramDisplay:
@@ -114,7 +117,8 @@ class VariogramDisplay:
         """Compare a fitted covariance with the variogram of y less the fitted covariate effects.
 
         Distance is the estimator's own: after a pipeline's scaling, and with its anisotropy and
-        time scale. A low-rank model shows the covariance that it approximates.
+        time scale. A low-rank model shows the covariance that it approximates. Where terms
+        decay along different axes, the curve is an average over the directions of the data's pairs.
 
         Parameters
         ----------
@@ -148,7 +152,7 @@ class VariogramDisplay:
         table, layout, mixture = read_spatial(estimator, X), estimator._layout, estimator._mixture
         points, covariates = layout.points(table), layout.covariates(table)
         mean = mixture.average(lambda c: c.fixed_effects(c.terms.design(points, covariates)))
-        metric = mixture.components[mixture.weights.argmax()].model.covariance.metric
+        metric = mixture.heaviest.model.covariance.metric
         residuals = read_vector(y, len(table)) - mean
         variogram = _variogram_of((points - points[0]) @ metric.T, residuals, bins, max_distance)
         label = "Distance" + ", km" * (layout.metric == "sphere")
@@ -156,16 +160,37 @@ class VariogramDisplay:
             label += " (in space and scaled time)"
         elif not np.array_equal(metric, np.eye(len(metric))):
             label += " (corrected for anisotropy)"
-        display = cls(variogram, partial(_mixture_curve, mixture), distance_label=label)
+        curve = partial(_mixture_curve, mixture, *_sample_lags(points, metric))
+        display = cls(variogram, curve, distance_label=label)
         return display.plot(ax, name=name, **kwargs)
 
 
-def _mixture_curve(mixture: Mixture, distance: Floats) -> Floats:
+def _sample_lags(points: Floats, metric: Floats) -> tuple[Floats, Floats]:
+    """Return the sorted lengths of some near and far pairs' lags, and their directions."""
+    rng = np.random.default_rng(0)
+    rows, others = rng.integers(len(points), size=(2, _N_PROBES))
+    mapped = (points - points[0]) @ metric.T
+    partners = np.column_stack([others, NeighborSearch(mapped).query(mapped[rows], 9)[1]])
+    lags = (points[partners] - points[rows, np.newaxis]).reshape(-1, len(metric))
+    lengths = np.linalg.norm(lags @ metric.T, axis=1)
+    order = np.argsort(lengths)[np.count_nonzero(lengths == 0) :]
+    return lengths[order], lags[order] / lengths[order, np.newaxis]
+
+
+def _mixture_curve(
+    mixture: Mixture, lengths: Floats, directions: Floats, distance: ArrayLike
+) -> Floats:
+    flat = np.ravel(distance)
+    around = np.arange(_N_DIRECTIONS) - _N_DIRECTIONS // 2
+    alike = np.searchsorted(lengths, flat)[:, np.newaxis] + around
+    lags = directions.take(alike, axis=0, mode="clip") * flat[:, np.newaxis, np.newaxis]
+
     def curve(component: Component) -> Floats:
         covariance = component.model.covariance
-        correlation = correlation_at(covariance.phi * distance, covariance.family, covariance.nu)
+        correlation = covariance.at_lags(lags.reshape(alike.size, -1)).reshape(alike.shape)
+        correlation = correlation.mean(axis=1)
         if taper := getattr(component.model, "taper", None):
-            correlation *= wendland(distance / taper)
+            correlation *= wendland(flat / taper)
         return component.posterior.sigma2 * (covariance.delta2 + 1 - correlation)
 
-    return mixture.average(curve)
+    return mixture.average(curve).reshape(np.shape(distance))

@@ -4,10 +4,17 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 from skspatial_bayes._kernels.compile import kernel
-from skspatial_bayes._models.covariance import Covariance, correlation_at
+from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes.covariance import Exponential
+from skspatial_bayes.covariance._domain import Axes
+from skspatial_bayes.covariance._radial import named_term
 from tests import oracle
 
 DISTANCES = np.concatenate([[0, 1], np.geomspace(1e-9, 1e9, 3001)])
+
+
+def correlation_at(u, family, nu):
+    return named_term(family, nu=nu)._correlation(u)
 
 
 @pytest.mark.parametrize(
@@ -36,7 +43,7 @@ def test_local_kriging_matches_a_dense_solve(n_axes):
     neighbors = np.array([rng.permutation(40)[:7] for _ in targets], dtype=np.int32)
     neighbors[3, 4:] = neighbors[11] = -1
     metric = np.eye(n_axes) + 0.3 * rng.random((n_axes, n_axes))
-    covariance = Covariance("exponential", None, 2.0, 0.3, metric)
+    covariance = Covariance(Exponential(phi=2.0, anisotropy=metric), Axes(n_axes), delta2=0.3)
     weights, variances = covariance.krige_locally(sources, noise, targets, neighbors)
     correlate = oracle.kernel(2.0)
     for target, near, weight, variance in zip(targets @ metric.T, neighbors, weights, variances):

@@ -18,7 +18,11 @@ FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").glob("saved_v*/*.pkl"
 
 class PublicOnly(pickle.Unpickler):
     def find_class(self, module, name):
-        assert module.startswith("numpy") or (module == "skspatial_bayes" and name in sb.__all__)
+        public = {
+            "skspatial_bayes": sb.__all__,
+            "skspatial_bayes.covariance": sb.covariance.__all__,
+        }
+        assert module.startswith("numpy") or name in public[module]
         return super().find_class(module, name)
 
 

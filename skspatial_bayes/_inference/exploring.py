@@ -1,0 +1,136 @@
+"""Find the highest hill of the NNGP's evidence, on a sample of the sites.
+
+A small sample, the scout, tries many starts. A larger one, the pilot, settles every parameter. An
+anisotropy must beat the BIC penalty, with a margin, and each term's must do so by itself.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from skspatial_bayes._inference.climbing import Climber
+from skspatial_bayes._inference.evidence import Evidence
+from skspatial_bayes._inference.newton import Optimum
+from skspatial_bayes._inference.search_space import SearchSpace
+from skspatial_bayes._inference.starts import best_ranges, metric_starts, with_metric_of
+from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._runtime.arrays import Bools, Floats, Ints
+
+_SCOUT_SITES = 4000
+_ROUGH = 0.05  # a tolerance at which hills can be compared
+_LIFTS = 2.0 * np.arange(9)
+
+
+def scout_of(pilot: Evidence) -> Evidence:
+    return pilot.sample(_SCOUT_SITES) if len(pilot.rows) > 2 * _SCOUT_SITES else pilot
+
+
+def stretch_penalty(n_coordinates: int, n_sites: int) -> float:
+    """Return what one term's anisotropy must gain."""
+    return 2 + n_coordinates * np.log(n_sites) / 2
+
+
+def explore(
+    space: SearchSpace,
+    scout: Evidence,
+    pilot: Evidence,
+    on_pass: Callable[[], object],
+    like: Covariance | None = None,
+) -> Optimum:
+    """Return the pilot's optimum. Given ``like``, only its metric is tried as a start."""
+    explorer = _Explorer(space, scout, on_pass)
+    optimum = explorer.find_hill([with_metric_of(like, space)] if like else metric_starts(space))
+    if scout is not pilot:
+        explorer = _Explorer(space, pilot, on_pass)
+        start = lift_noise(explorer, optimum.point)
+        optimum = explorer.widen(explorer.settle(start, explorer.in_use(start), _ROUGH))
+    return optimum
+
+
+def lift_noise(climber: Climber, point: Floats) -> Floats:
+    """Try more noise. Where delta2 is too small to matter, its log has no slope to climb."""
+    noise = climber.space.mask("delta2")
+    if not (point < climber.space.usual - 4)[noise].any():
+        return point
+    points = [point + lift * noise for lift in _LIFTS]
+    points = [lifted for lifted in points if (lifted <= climber.space.usual)[noise].all()]
+    return points[np.argmax(climber.score(points, climber.space.decode(point)))]
+
+
+class _Explorer(Climber):
+    def in_use(self, point: Floats) -> Bools:
+        """Mark all coordinates but the anisotropies that are still absent."""
+        moving = ~self.space.optional
+        for group in self._present(point):
+            moving[group] = True
+        return moving
+
+    def _present(self, point: Floats) -> list[Ints]:
+        return [group for group in self.space.optional_groups() if point[group].any()]
+
+    def _penalty(self, group: Ints) -> float:
+        return stretch_penalty(len(group), len(self.evidence.rows.sites.points))
+
+    def _merit(self, optimum: Optimum) -> float:
+        return optimum.value - sum(map(self._penalty, self._present(optimum.point)))
+
+    def find_hill(self, metrics: list[Floats]) -> Optimum:
+        """Climb from the best isotropic start, and from the best stretched one if it is better."""
+        hills = []
+        # Which term of a sum takes the short range is a choice between hills.
+        for lean in (0, 1, -1) if self.space.is_sum else (0,):
+            starts = [
+                best_ranges(self.space, at, partial(self.score, guide=self.space.decode(at)), lean)
+                for at in metrics
+            ]
+            ranked = [point for _, point in sorted(starts, key=lambda start: -start[0])]
+            round_ones = [point for point in ranked if not self._present(point)]
+            chosen = ranked[:1] + (round_ones[:1] if self._present(ranked[0]) else [])
+            hills += [self.settle(point, self.in_use(point), _ROUGH) for point in chosen]
+        return self.widen(self._prune(max(hills, key=self._merit)))
+
+    def _spread(self, point: Floats, moving: Bools) -> tuple[Floats, Floats]:
+        """Return the scoring step from a point, and the estimates' covariance matrix."""
+        free, size = np.flatnonzero(moving), self.space.size
+        gradient, information = self.expand(point, free, self.space.decode(point))[1]
+        spread, slopes = np.zeros((size, size)), np.zeros(size)
+        spread[np.ix_(free, free)] = np.linalg.inv(information + 0.1 * np.eye(len(free)))
+        # What presses on a bound would seem to promise a gain.
+        slopes[free] = np.where(self.in_use(point)[free], 0.0, gradient)
+        return spread @ slopes, spread
+
+    @staticmethod
+    def _gain(estimate: Floats, spread: Floats, group: Ints) -> float:
+        part = estimate[group]
+        return float(part @ np.linalg.solve(spread[np.ix_(group, group)], part)) / 2
+
+    def widen(self, optimum: Optimum) -> Optimum:
+        """Let in the anisotropies that the score test finds promising, if they keep the promise."""
+        moving = self.in_use(optimum.point)
+        if moving.all() or not np.isfinite(optimum.value):
+            return optimum
+        step, spread = self._spread(optimum.point, np.ones_like(moving))
+        absent = [group for group in self.space.optional_groups() if not moving[group].any()]
+        promising = [g for g in absent if self._gain(step, spread, g) > self._penalty(g) / 3]
+        if not promising:
+            return optimum
+        moving[np.concatenate(promising)] = True
+        before = optimum._replace(value=self.value(optimum.point))  # under the same neighbours
+        wider = self.climb(optimum.point, moving, _ROUGH)
+        if wider.value < before.value + min(map(self._penalty, promising)):
+            return optimum
+        return self._prune(self.settle(wider.point, moving, _ROUGH))
+
+    def _prune(self, optimum: Optimum) -> Optimum:
+        """Drop the anisotropies that cost less to lose than their penalty."""
+        if not (present := self._present(optimum.point)):
+            return optimum
+        spread = self._spread(optimum.point, self.in_use(optimum.point))[1]
+        for group in [
+            g for g in present if self._gain(optimum.point, spread, g) < self._penalty(g)
+        ]:
+            start = optimum.point.copy()
+            start[group] = 0
+            optimum = max(optimum, self.settle(start, self.in_use(start), _ROUGH), key=self._merit)
+        return optimum
