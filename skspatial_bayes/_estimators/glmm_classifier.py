@@ -5,10 +5,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import ClassifierMixin
-from sklearn.utils import Tags, assert_all_finite, column_or_1d
-from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils import Tags
 
 from skspatial_bayes._estimators.glmm_base import MosaicGLMM, with_shared_docs
+from skspatial_bayes._inputs.labels import read_binary_labels
 from skspatial_bayes._inputs.layout import Layout
 from skspatial_bayes._mosaic.likelihoods import Bernoulli
 from skspatial_bayes._runtime.arrays import Floats
@@ -67,7 +67,7 @@ class SMBGLMMClassifier(ClassifierMixin, MosaicGLMM):
         """
         with self._fitting():
             table = self._read_training(X, y)
-            self.classes_, outcomes = _read_labels(y, len(table))
+            self.classes_, outcomes = read_binary_labels(y, len(table))
             self._layout = Layout.infer(table, self.coords, self.metric)
             self._fit(table, outcomes, Bernoulli())
         return self
@@ -128,24 +128,3 @@ class SMBGLMMClassifier(ClassifierMixin, MosaicGLMM):
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
         return tags
-
-
-def _read_labels(y: Any, n_rows: int) -> tuple[NDArray[Any], Floats]:
-    """Return the two classes, and y as 0 and 1."""
-    labels = column_or_1d(y, warn=True)
-    if len(labels) != n_rows:
-        raise ValueError(f"y must have one value for each of the {n_rows} rows; got {len(labels)}.")
-    missing = y.isna().to_numpy().any() if hasattr(y, "isna") else np.ma.is_masked(y)
-    if missing or (labels.dtype == object and any(label is None for label in labels)):
-        raise ValueError("y contains NaN or other missing labels. Drop those rows.")
-    assert_all_finite(labels, input_name="y")
-    check_classification_targets(labels)
-    classes, outcomes = np.unique(labels, return_inverse=True)
-    if len(classes) > 2:
-        raise ValueError(
-            f"Only binary classification is supported, and y has {len(classes)} classes. "
-            "Wrap the estimator in OneVsRestClassifier, or use SMBGLMMPoisson for counts."
-        )
-    if len(classes) < 2:
-        raise ValueError(f"y holds only one class, {classes.tolist()[0]!r}; two are needed.")
-    return classes, outcomes.astype(float)

@@ -27,7 +27,8 @@ class Summary:
     title : str
         The model and the size of its data.
     rows : list of tuple
-        Named tuples of ``name``, ``mean``, ``sd``, ``lower``, ``upper`` and ``note``.
+        Named tuples of ``name``, ``mean``, ``sd``, ``lower``, ``upper`` and ``note``. A column
+        of X that is named like a parameter, such as phi, is listed as ``phi (coef)``.
     footnotes : list of str
         Facts about the fit as a whole.
     """
@@ -35,6 +36,18 @@ class Summary:
     title: str
     rows: list[Estimate]
     footnotes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        # The intercept comes before the columns' coefficients, and all other parameters after.
+        rows = self.rows = list(self.rows)
+        taken: set[str] = set()
+        first = [0] if rows and rows[0].name == "intercept" else []
+        for position in [*first, *reversed(range(len(first), len(rows)))]:
+            name = rows[position].name
+            while name in taken:
+                name += " (coef)"
+            taken.add(name)
+            rows[position] = rows[position]._replace(name=name)
 
     def __getitem__(self, name: str) -> Estimate:
         return {row.name: row for row in self.rows}[name]

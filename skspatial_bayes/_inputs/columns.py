@@ -12,6 +12,7 @@ from skspatial_bayes._runtime.checks import warn
 
 _LON_LAT_PAIRS = [("lon", "lat"), ("long", "lat"), ("longitude", "latitude")]
 _COORDINATE_PAIRS = [*_LON_LAT_PAIRS, ("easting", "northing"), ("x", "y")]
+_COORDINATE_NAMES = {name for pair in _COORDINATE_PAIRS for name in pair}
 _KEEP_NAMES = (
     "In a pipeline, keep the column names with set_output(transform='pandas'), for which a "
     "OneHotEncoder needs sparse_output=False."
@@ -62,13 +63,37 @@ def find_coordinates(table: Table, coords: Any, taken: list[int]) -> list[int]:
     return positions
 
 
+def _named_pairs(table: Table, positions: list[int]) -> list[list[int]]:
+    """Return the pairs among these columns that are named like coordinates."""
+    names = {j: _plain_name(table.names[j]) for j in positions} if table.names else {}
+    plain = {j: name for j, name in names.items() if name in _COORDINATE_NAMES}
+    return [[i, j] for i in plain for j in plain if (plain[i], plain[j]) in _COORDINATE_PAIRS]
+
+
+def warn_about_covariates(table: Table, covariates: list[int], coordinates: list[int]) -> None:
+    """Warn of columns that a conversion has left in the table."""
+    pairs = _named_pairs(table, covariates)
+    if not pairs and (points := table.columns[coordinates[0]]).ndim == 2:
+        axes = points.T[:2]
+        copies = [j for j in covariates if any(np.array_equal(table.columns[j], a) for a in axes)]
+        pairs = [copies] if len(copies) > 1 else []
+    if pairs:
+        warn(
+            f"Columns {' and '.join(map(table.label, pairs[0]))} look like the coordinates again, "
+            "and are used as covariates, which adds a trend across the map. Drop them; for such a "
+            "trend, the Gaussian models have trend='linear'."
+        )
+    for j in covariates:
+        if table.names and table.names[j].startswith("__index_level_"):
+            warn(f"Column {table.label(j)} is a pandas index, and is used as a covariate. Drop it.")
+
+
 def _infer_coordinates(table: Table, free: list[int]) -> list[int]:
     if not free:
         raise ValueError("X has no column left to serve as coords.")
     if geometry := [j for j in free if table.columns[j].ndim == 2]:
         return geometry[:1]
-    plain = {j: _plain_name(table.names[j]) for j in free} if table.names else {}
-    pairs = [[i, j] for i in plain for j in plain if (plain[i], plain[j]) in _COORDINATE_PAIRS]
+    pairs = _named_pairs(table, free)
     if len(pairs) > 1:
         found = " and ".join("/".join(map(table.label, pair)) for pair in pairs)
         raise ValueError(f"X has several pairs of coordinates, {found}. Choose one with coords.")

@@ -6,16 +6,24 @@ from typing import Any, Self
 import numpy as np
 
 from skspatial_bayes._geometry.boxes import bounding_box
-from skspatial_bayes._inputs.columns import find_column, find_coordinates, named_lon_lat
+from skspatial_bayes._inputs.columns import (
+    find_column,
+    find_coordinates,
+    named_lon_lat,
+    warn_about_covariates,
+)
 from skspatial_bayes._inputs.table import Table
 from skspatial_bayes._runtime.arrays import Floats
-from skspatial_bayes._runtime.checks import check_option, warn
+from skspatial_bayes._runtime.checks import check_memory, check_option, warn
 from skspatial_bayes._runtime.persistence import saved
 from skspatial_bayes._runtime.threads import chunks
 
 EARTH_RADIUS_KM = 6371.0
 _CONTINENT_DEGREES = 20
 _FAR_DIAMETERS = 2
+_OTHER_UNIT = 300  # metres are 1,000 to the km, and a map may be some times wider than its data
+_ROWS_TO_JUDGE = 2**14
+_BYTES_PER_COVARIATE_PAIR = 100.0
 _PASS_THROUGH = (
     "If a scaler comes before the estimator, pass {} through unchanged, for example with "
     "ColumnTransformer(remainder='passthrough')."
@@ -42,6 +50,7 @@ class Layout:
     """Which columns are coordinates, time, exposure and covariates.
 
     ``bounds`` is the box around the training locations. A layout without space has none.
+    ``time_has_zone`` is None in models saved before it was recorded.
     """
 
     covariate_columns: list[int]
@@ -53,12 +62,14 @@ class Layout:
     exposure_column: int | None = None
     crs: str | None = None
     bounds: Floats | None = None
+    time_has_zone: bool | None = None
 
     @classmethod
     def without_space(cls, table: Table) -> Self:
         """Take every column as a covariate."""
         positions = list(range(len(table.columns)))
         layout = cls(positions, table.names or [f"x{j}" for j in positions], coord_columns=[])
+        layout._check_size()
         layout.check(table)
         return layout
 
@@ -91,9 +102,13 @@ class Layout:
             time_is_date=time_column in table.date_columns,
             exposure_column=exposure_column,
             crs=table.crs,
+            time_has_zone=time_column in table.zoned_columns,
         )
+        layout._check_size()
         layout._check_metric(table, allow_height)
+        layout._check_exposure(table, allow_zero=False)
         layout.check(table)
+        warn_about_covariates(table, layout.covariate_columns, coord_columns)
         return layout.covering(table)
 
     @property
@@ -134,6 +149,23 @@ class Layout:
             return np.ones(len(table))
         return table.columns[self.exposure_column].astype(np.float64)
 
+    def without_exposure(self) -> Self:
+        """Return the layout of a table that lacks the exposure's column."""
+        gone = self.exposure_column
+        assert gone is not None
+
+        def moved(position: int) -> int:
+            return position - (position > gone)
+
+        return replace(
+            self,
+            covariate_columns=list(map(moved, self.covariate_columns)),
+            column_names=self.column_names[:gone] + self.column_names[gone + 1 :],
+            coord_columns=list(map(moved, self.coord_columns)),
+            time_column=None if self.time_column is None else moved(self.time_column),
+            exposure_column=None,
+        )
+
     def covering(self, table: Table) -> Self:
         """Return this layout with its bounds grown to hold the table's locations."""
         if not self.coord_columns:
@@ -144,6 +176,9 @@ class Layout:
 
     def check(self, table: Table) -> None:
         """Refuse a table whose columns cannot play their roles."""
+        names = self.column_names  # scikit-learn compares those of most containers, but not all
+        if table.names and table.names != names and sorted(table.names) == sorted(names):
+            raise ValueError(f"The columns of X must be in the same order as at fit: {names}.")
         for j in [*self.covariate_columns, *self.coord_columns]:
             if j in table.date_columns:
                 raise ValueError(
@@ -159,17 +194,40 @@ class Layout:
                 f"X has the CRS {table.crs}, but the model was fitted in {self.crs}. "
                 "Convert X with to_crs."
             )
-        time = self.time_column
-        if time is not None and (time in table.date_columns) != self.time_is_date:
-            kind = "dates" if self.time_is_date else "numbers"
-            raise ValueError(f"The time column {table.label(time)} must hold {kind}, as at fit.")
-        if self.exposure_column is not None and table.columns[self.exposure_column].min() <= 0:
-            raise ValueError(
-                f"The exposure, column {table.label(self.exposure_column)}, must be positive. "
-                + _PASS_THROUGH.format("the exposure")
-            )
+        self._check_time(table)
+        self._check_exposure(table, allow_zero=True)
         if self.metric == "sphere":
             self._check_latitude(table)
+
+    def _check_size(self) -> None:
+        count = len(self.covariate_columns)
+        check_memory(
+            _BYTES_PER_COVARIATE_PAIR * count**2,
+            f"A model with {count:,} covariates",
+            "Use fewer, such as their principal components. Is X transposed?",
+        )
+
+    def _check_time(self, table: Table) -> None:
+        if (time := self.time_column) is None:
+            return
+        if (time in table.date_columns) != self.time_is_date:
+            kind = "dates" if self.time_is_date else "numbers"
+            raise ValueError(f"The time column {table.label(time)} must hold {kind}, as at fit.")
+        if self.time_has_zone not in (None, time in table.zoned_columns):
+            now, then = ("no", "one") if self.time_has_zone else ("a", "none")
+            raise ValueError(
+                f"The time column {table.label(time)} has {now} time zone, and had {then} at fit, "
+                "so the clocks may differ by hours. Add or remove the zone with tz_localize."
+            )
+
+    def _check_exposure(self, table: Table, allow_zero: bool) -> None:
+        if (position := self.exposure_column) is None:
+            return
+        if (least := table.columns[position].min()) < 0 or (least == 0 and not allow_zero):
+            raise ValueError(
+                f"The exposure, column {table.label(position)}, must be positive"
+                f"{' or 0' * allow_zero}. {_PASS_THROUGH.format('the exposure')}"
+            )
 
     def _check_latitude(self, table: Table) -> None:
         position = self.coord_columns[:2][-1]
@@ -208,15 +266,16 @@ class Layout:
             )
 
     def warn_if_far(self, table: Table) -> None:
-        """Warn if every row lies far from the training region."""
+        """Warn if the rows lie where coordinates in another unit would put them."""
         if self.bounds is None or (diameter := np.linalg.norm(np.ptp(self.bounds, axis=0))) == 0:
             return
-        for rows in chunks(len(table), 2**14):
-            locations = self.locations(table[rows])
-            gaps = np.linalg.norm(locations - np.clip(locations, *self.bounds), axis=1)
-            if gaps.min() <= _FAR_DIAMETERS * diameter:
-                return
-        warn(
-            "Every site lies far outside the training region, so the predictions fall back on the "
-            "prior. Are the coordinates in the same units and order as at fit?"
-        )
+        locations = self.locations(table[:: -(-len(table) // _ROWS_TO_JUDGE)])
+        gaps = np.linalg.norm(locations - np.clip(locations, *self.bounds), axis=1) / diameter
+        now, then = (np.abs(points[:, :2]).max() for points in (locations, self.bounds))
+        if gaps.min() > _FAR_DIAMETERS or np.median(gaps) > _OTHER_UNIT / 10:
+            problem = "lie far outside the training region, so predictions fall back on the prior"
+        elif self.metric == "euclidean" and 0 < now < then / _OTHER_UNIT:
+            problem = f"all lie within {now:.3g} of the origin, and at fit they reached {then:.3g}"
+        else:
+            return
+        warn(f"The sites {problem}. Are the coordinates in the same units and order as at fit?")

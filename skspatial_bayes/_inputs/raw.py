@@ -7,27 +7,28 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import check_array
 
+from skspatial_bayes._inputs import frames
 from skspatial_bayes._inputs.columns import find_coordinates
-from skspatial_bayes._inputs.table import Table, read_table
+from skspatial_bayes._inputs.table import Table, read_columns, read_table, text_names
 
 
 def read_header(X: Any) -> Table:
     """Return a blank table in which to look up the columns of a raw X."""
-    if not hasattr(X, "columns"):
+    if not frames.is_frame(X):
         return Table([np.zeros(1)] * X.shape[1])
-    names = list(X.columns)
-    columns = [np.zeros((1, 2) if str(dtype) == "geometry" else 1) for dtype in X.dtypes]
-    return Table(columns, names if all(isinstance(name, str) for name in names) else None)
+    columns = [np.zeros((1, 2) if frames.is_geometry(c) else 1) for c in frames.columns_of(X)]
+    return Table(columns, text_names(frames.column_names(X)))
 
 
 def read_coordinates(X: Any, coords: Any) -> tuple[Table, list[int]]:
     """Read an X that may still hold text or NaN: all columns but the coordinates become 0."""
-    if sparse.issparse(X) or hasattr(X, "dask") or np.ma.isMaskedArray(X):
+    frames.refuse_lazy(X)
+    if sparse.issparse(X) or np.ma.isMaskedArray(X):
         table = read_table(X)
-    elif hasattr(X, "columns"):
+    elif frames.is_frame(X):
         header = read_header(X)
         positions = find_coordinates(header, coords, [])
-        part = read_table(X.iloc[:, positions] if hasattr(X, "iloc") else X[:, positions])
+        part = read_columns(X, positions)
         found, blank = dict(zip(positions, part.columns)), np.broadcast_to(0.0, len(part))
         columns = [found.get(j, blank) for j in range(len(header.columns))]
         dates = tuple(positions[j] for j in part.date_columns)

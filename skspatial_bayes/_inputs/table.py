@@ -1,8 +1,7 @@
 """Read arrays and data frames into numeric columns, or say which column is at fault."""
 
-import datetime
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,9 +10,15 @@ from numpy.typing import NDArray
 from scipy import sparse
 from sklearn.utils import check_array, column_or_1d
 
+from skspatial_bayes._inputs import frames
+from skspatial_bayes._inputs.times import read_days
 from skspatial_bayes._runtime.arrays import Floats, Ints
 
-_DAY = np.timedelta64(1, "D")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE = re.compile(
+    rf"\s*(\d{{1,4}}([-/.])\d\d?\2\d|\d{{4}}-[01]\d\s*$|(\d\d?[- ])?{_MONTH}[-., ]+\d)",
+    re.IGNORECASE,
+)
 _DECIMAL_COMMA = re.compile(r"\s*[-+]?[\d. ]*\d,\d+\s*")
 
 
@@ -22,6 +27,7 @@ class Table:
     """The finite, numeric columns of X. They may be views of the user's data: keep none.
 
     Dates are days since 1970, and durations are days. A geometry is one two-dimensional column.
+    ``zoned_columns`` are the dates that had a time zone, and are now in UTC.
     """
 
     columns: list[NDArray[Any]]
@@ -29,12 +35,23 @@ class Table:
     date_columns: tuple[int, ...] = ()
     crs: str | None = None
     geographic: bool = False
+    zoned_columns: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return len(self.columns[0])
 
     def __getitem__(self, rows: slice | Ints) -> "Table":
         return replace(self, columns=[column[rows] for column in self.columns])
+
+    def select(self, positions: list[int]) -> "Table":
+        """Return a table of some columns."""
+        return replace(
+            self,
+            columns=[self.columns[j] for j in positions],
+            names=self.names and [self.names[j] for j in positions],
+            date_columns=tuple(k for k, j in enumerate(positions) if j in self.date_columns),
+            zoned_columns=tuple(k for k, j in enumerate(positions) if j in self.zoned_columns),
+        )
 
     def label(self, position: int) -> str:
         """Name a column for a message."""
@@ -55,59 +72,60 @@ def read_table(X: Any) -> Table:
             "X is sparse, and dense data is required. If it comes from a ColumnTransformer, set "
             "sparse_threshold=0 there; otherwise pass X.toarray()."
         )
-    if hasattr(X, "dask"):
-        raise TypeError("X is a Dask collection: compute it, or use DistributedNNGPRegressor.")
-    if hasattr(X, "columns") and hasattr(X, "dtypes"):
-        return _read_frame(X)
+    frames.refuse_lazy(X)
+    if frames.is_frame(X):
+        return read_columns(X, range(X.shape[1]))
     if np.ma.isMaskedArray(X):
         X = np.ma.filled(X.astype(float), np.nan)
     array = check_array(X, dtype=None, ensure_all_finite=False, input_name="X")
-    return _build_table((f"Column {j} of X", column) for j, column in enumerate(array.T))
+    return _build_table((f"Column {j} of X", column, False) for j, column in enumerate(array.T))
 
 
-def _build_table(labelled: Iterable[tuple[str, NDArray[Any]]]) -> Table:
-    columns, dates = [], []
-    for position, (what, values) in enumerate(labelled):
-        if values.dtype.kind == "M" or isinstance(values[0], datetime.date):
-            values = (values.astype("datetime64[us]") - np.datetime64(0, "s")) / _DAY
-            dates.append(position)
-        elif values.dtype.kind == "m":
-            values = values / _DAY
+def _build_table(labelled: Iterable[tuple[str, NDArray[Any], bool]]) -> Table:
+    """Take each column's description, its values, and whether its type has a time zone."""
+    columns, dates, zoned = [], [], []
+    for position, (what, values, has_zone) in enumerate(labelled):
+        if (days := read_days(values, what)) is not None:
+            values = days.values
+            dates += [position] * days.are_dates
+            zoned += [position] * (has_zone or days.zoned)
         columns.append(_numeric(values, what))
-    return Table(columns, date_columns=tuple(dates))
+    return Table(columns, date_columns=tuple(dates), zoned_columns=tuple(zoned))
 
 
-def _read_frame(frame: Any) -> Table:
+def text_names(names: list[Any]) -> list[str] | None:
+    """Return the names if all are text: as in scikit-learn, others do not count as names."""
+    return names if all(isinstance(name, str) for name in names) else None
+
+
+def read_columns(frame: Any, positions: Sequence[int]) -> Table:
+    """Validate some columns of a data frame."""
     if 0 in frame.shape:
         raise ValueError(f"X has shape {frame.shape}; it needs at least one row and one column.")
-    names = list(frame.columns)
+    names, series = frames.column_names(frame), frames.columns_of(frame)
     columns, crs = [], None
-    for position, name in enumerate(names):
-        series = frame.iloc[:, position] if hasattr(frame, "iloc") else frame[name]
-        what = f"Column {name!r} of X"
-        if str(series.dtype) == "geometry":
-            values, crs = _read_points(series, what), series.crs
+    for j in positions:
+        what = f"Column {names[j]!r} of X"
+        if frames.is_geometry(series[j]):
+            values, crs = _read_points(series[j], what), series[j].crs
         else:
-            values = _series_values(series, what)
-        columns.append((what, values))
+            values = _series_values(series[j], what)
+        columns.append((what, values, frames.has_zone(series[j])))
     return replace(
         _build_table(columns),
-        names=names if all(isinstance(name, str) for name in names) else None,
+        names=text_names([names[j] for j in positions]),
         crs=None if crs is None else crs.to_string(),
         geographic=crs is not None and crs.is_geographic,
     )
 
 
 def _series_values(series: Any, what: str) -> NDArray[Any]:
-    """Convert a pandas or polars series, with NaN for its missing values."""
-    dtype = series.dtype
-    if str(dtype) == "category":
-        raise ValueError(f"{what} is categorical. Encode it first, for example by OneHotEncoder.")
-    if isinstance(dtype, np.dtype) or not hasattr(series, "iloc"):
-        return series.to_numpy()
-    if dtype.kind == "M":
-        return series.to_numpy(dtype="datetime64[us]")
-    return series.to_numpy(dtype=float if dtype.kind in "biuf" else object, na_value=np.nan)
+    if not isinstance(getattr(series, "dtype", None), np.dtype):
+        if frames.is_categorical(series):
+            raise ValueError(f"{what} is categorical. Encode it first, such as by OneHotEncoder.")
+        if frames.is_nested(series):
+            raise ValueError(f"{what} holds lists or records. Give each part a column of its own.")
+    return frames.to_array(series)
 
 
 def _read_points(series: Any, what: str) -> Floats:
@@ -137,12 +155,13 @@ def _from_objects(values: NDArray[Any], what: str) -> NDArray[Any]:
     except TypeError as error:
         raise TypeError(f"{what} must hold numbers: {error}") from None
     except ValueError:
-        text = next(str(value) for value in values if not _is_number(value))
-    cure = (
-        "These look like numbers with decimal commas: read the file with decimal=','."
-        if _DECIMAL_COMMA.fullmatch(text)
-        else "Drop the column, or encode it: OneHotEncoder(drop='first', sparse_output=False)."
-    )
+        text = next(str(value) for value in values if value is not None and not _is_number(value))
+    if _DECIMAL_COMMA.fullmatch(text):
+        cure = "These look like numbers with decimal commas: read the file with decimal=','."
+    elif _DATE.match(text):
+        cure = "These look like dates: convert them with to_datetime, and name the column as time."
+    else:
+        cure = "Drop the column, or encode it: OneHotEncoder(drop='first', sparse_output=False)."
     raise ValueError(f"{what} holds text, such as {text!r}. {cure}")
 
 
@@ -156,7 +175,9 @@ def _is_number(value: Any) -> bool:
 
 def read_vector(values: Any, n_rows: int, name: str = "y") -> Floats:
     """Validate one number a row. The result may be a view of the user's data."""
-    if hasattr(values, "dtype") and hasattr(values, "to_numpy"):
+    if frames.is_frame(values):
+        values = np.column_stack([_series_values(c, name) for c in frames.columns_of(values)])
+    elif frames.is_series(values):
         values = _series_values(values, name)
     elif np.ma.isMaskedArray(values):
         values = np.ma.filled(values.astype(float), np.nan)

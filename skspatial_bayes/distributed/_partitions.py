@@ -208,10 +208,10 @@ def _merge_surveys(surveys: list[Survey | None], size: int) -> Survey | None:
     samples = [survey.sample for survey in found]
     first = samples[0].table
     for table in (sample.table for sample in samples):
-        if (table.names, table.date_columns) != (first.names, first.date_columns):
+        if replace(table, columns=[]) != replace(first, columns=[]):
             raise ValueError(
-                f"The partitions of X differ in their columns' names or types: {first.names} and "
-                f"{table.names}."
+                f"The partitions of X differ in their columns' names, types or time zones: "
+                f"{first.names} and {table.names}."
             )
     columns = list(map(np.concatenate, zip(*(sample.table.columns for sample in samples))))
     vectors = map(np.concatenate, zip(*((sample.y, sample.noise_weight) for sample in samples)))

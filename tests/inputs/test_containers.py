@@ -125,7 +125,7 @@ def test_dates_are_days_from_one_origin(model):
     numeric, late = FRAME.assign(t=days), days > 20
     expected = answer(fit(model, numeric, **fixed), numeric[late])
     fitted = fit(model, FRAME.assign(t=dates), **fixed)
-    for new in [dates.as_unit("s"), dates.date, dates.tz_localize("UTC").tz_convert("Asia/Tokyo")]:
+    for new in [dates.as_unit("s"), dates.date]:
         assert_allclose(answer(fitted, FRAME.assign(t=new)[late]), expected, atol=1e-6)
     assert_allclose(
         answer(fitted, pl.from_pandas(FRAME.assign(t=dates)[late])), expected, atol=1e-6

@@ -1,0 +1,42 @@
+"""Read a classifier's labels."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.utils import assert_all_finite, column_or_1d
+from sklearn.utils.multiclass import check_classification_targets
+
+from skspatial_bayes._inputs import frames
+from skspatial_bayes._runtime.arrays import Floats
+
+_MISSING = "y contains NaN or other missing labels. Drop those rows."
+
+
+def _as_array(y: Any) -> Any:
+    if frames.is_frame(y):
+        return np.column_stack(list(map(_as_array, frames.columns_of(y))))
+    series = frames.is_series(y)
+    if frames.has_missing(y) if series else np.ma.is_masked(y):
+        raise ValueError(_MISSING)
+    return frames.to_array(y) if series else y
+
+
+def read_binary_labels(y: Any, n_rows: int) -> tuple[NDArray[Any], Floats]:
+    """Return the two classes, and y as 0 and 1."""
+    labels = column_or_1d(_as_array(y), warn=True)
+    if len(labels) != n_rows:
+        raise ValueError(f"y must have one value for each of the {n_rows} rows; got {len(labels)}.")
+    if labels.dtype == object and any(label is None for label in labels):
+        raise ValueError(_MISSING)
+    assert_all_finite(labels, input_name="y")
+    check_classification_targets(labels)
+    classes, outcomes = np.unique(labels, return_inverse=True)
+    if len(classes) > 2:
+        raise ValueError(
+            f"Only binary classification is supported, and y has {len(classes)} classes. "
+            "Wrap the estimator in OneVsRestClassifier, or use SMBGLMMPoisson for counts."
+        )
+    if len(classes) < 2:
+        raise ValueError(f"y holds only one class, {classes.tolist()[0]!r}; two are needed.")
+    return classes, outcomes.astype(float)
