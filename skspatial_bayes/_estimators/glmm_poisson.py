@@ -1,14 +1,18 @@
 """The smooth mosaic basis GLMM for counts."""
 
+from copy import copy
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 
 from skspatial_bayes._estimators.glmm_base import MosaicGLMM, with_shared_docs
+from skspatial_bayes._inputs.frames import refuse_lazy
 from skspatial_bayes._inputs.layout import Layout
 from skspatial_bayes._inputs.table import Table, read_vector
+from skspatial_bayes._mosaic.dispersion import size_of_one_count
 from skspatial_bayes._mosaic.likelihoods import Poisson
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_number
@@ -28,11 +32,12 @@ class SMBGLMMPoisson(RegressorMixin, MosaicGLMM):
     ----------
     exposure : str or int, optional
         A positive column of X, such as area, time or population, to which the expected count is
-        proportional. It is not a covariate.
+        proportional. It is not a covariate. At prediction it may be 0.
     dispersion : float or "auto", default="auto"
-        The ratio of a count's variance to its mean, at least 1. Above 1 the model is
-        quasi-Poisson. "auto" estimates it from leave-one-out residuals, and takes 1 unless that
-        exceeds 1.5.
+        The ratio of a count's variance to its mean. Above 1 the model is quasi-Poisson; below 1
+        is for counts that were divided by something. "auto" estimates it from leave-one-out
+        residuals, and takes the Poisson value unless the estimate is 1.5 times that. "auto" also
+        lowers, with a warning, a lone count that towers over all nearby.
     {parameters}
 
     Attributes
@@ -121,9 +126,6 @@ class SMBGLMMPoisson(RegressorMixin, MosaicGLMM):
         """
         with self._fitting():
             check_number("dispersion", self.dispersion, also=("auto",))
-            dispersion = 1.0 if self.dispersion == "auto" else float(self.dispersion)
-            if dispersion < 1:
-                raise ValueError(f"dispersion must be at least 1; got {self.dispersion!r}.")
             table = self._read_training(X, y)
             counts = read_vector(y, len(table))
             if counts.min() < 0:
@@ -131,6 +133,10 @@ class SMBGLMMPoisson(RegressorMixin, MosaicGLMM):
                     f"y must hold counts, and is negative ({counts.min():g}) at position "
                     f"{counts.argmin()}."
                 )
+            unit = size_of_one_count(counts)
+            dispersion = unit if self.dispersion == "auto" else float(self.dispersion)
+            if dispersion < 1 and unit == 1:
+                raise ValueError(f"dispersion must be at least 1 for counts; got {dispersion:g}.")
             self._layout = Layout.infer(table, self.coords, self.metric, exposure=self.exposure)
             exposure = self._layout.exposure(table)
             self._fit(table, counts, Poisson.for_counts(counts, exposure, dispersion))
@@ -163,15 +169,30 @@ class SMBGLMMPoisson(RegressorMixin, MosaicGLMM):
         Parameters
         ----------
         X : array-like of shape (n_rows, n_features)
-            Coordinates, covariates and any exposure, as at fit.
+            Coordinates and covariates, as at fit. The exposure's column may be left out.
 
         Returns
         -------
         ndarray of shape (n_rows,)
             Rates, averaged over the posterior.
         """
-        table = self._read_new(X)
-        return self._fill(np.empty(len(table)), table, self._average)
+        check_is_fitted(self)
+        model = self._with_optional_exposure(X)
+        table = model._read_new(X)
+        return model._fill(np.empty(len(table)), table, model._average)
+
+    def _with_optional_exposure(self, X: Any) -> Self:
+        """Return this model, or a twin that expects no exposure if X is one column short."""
+        refuse_lazy(X)
+        position = self._layout.exposure_column
+        if position is None or np.shape(X)[1:] != (self.n_features_in_ - 1,):
+            return self
+        twin = copy(self)
+        twin._layout = self._layout.without_exposure()
+        twin.n_features_in_ -= 1
+        if hasattr(self, "feature_names_in_"):
+            twin.feature_names_in_ = np.delete(self.feature_names_in_, position)
+        return twin
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

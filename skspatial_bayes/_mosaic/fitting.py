@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skspatial_bayes._geometry.partitions import balanced_tiles, group_rows
-from skspatial_bayes._mosaic import laplace, pooling
+from skspatial_bayes._mosaic import laplace, pooling, wild_counts
 from skspatial_bayes._mosaic.blending import Territories
 from skspatial_bayes._mosaic.clustering import agglomerate
 from skspatial_bayes._mosaic.dispersion import estimate_dispersion
@@ -62,6 +62,12 @@ class Settings:
 
 def fit_mosaic(rows: Rows, likelihood: Likelihood, settings: Settings) -> tuple[Mosaic, Ints]:
     """Return the fitted mosaic and each row's partition."""
+    if settings.learn_dispersion:
+        rows = wild_counts.tame(
+            rows,
+            likelihood.dispersion,
+            lambda others: laplace.approximate(_plain_glm(others, likelihood)).mode,
+        )
     glm = _plain_glm(rows, likelihood)
     glm_fit = laplace.approximate(glm)
     glm_beta = glm_fit.mode
@@ -164,7 +170,7 @@ def _learn_recipe(
         schedule=settings.schedule,
     )
     if settings.learn_dispersion and isinstance(glm.likelihood, Poisson):
-        start = estimate_dispersion(glm, glm_fit)
+        start = estimate_dispersion(glm, glm_fit, glm.likelihood.dispersion)
         recipe = replace(recipe, likelihood=pilot.learn_dispersion(recipe, glm.likelihood, start))
     if not settings.thin_plate:
         recipe = pilot.learn_length(recipe, size / 2)

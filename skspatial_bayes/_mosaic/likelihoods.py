@@ -67,7 +67,7 @@ class Bernoulli:
 class Poisson:
     """Counts, with the log link.
 
-    A ``dispersion`` above 1 makes this a quasi-likelihood: the variance is that many times
+    A ``dispersion`` other than 1 makes this a quasi-likelihood: the variance is that many times
     the mean. Predicted rates are held below ``ceiling``; the fit ignores it.
     """
 
@@ -115,8 +115,10 @@ class Poisson:
         total = _exp(log_below) + self.ceiling * special.ndtr(-headroom)
         return np.minimum(total, self.ceiling)
 
-    def sample(self, expected: Floats, rng: np.random.Generator) -> Ints:
-        """Draw counts with the given means: negative binomial if overdispersed."""
+    def sample(self, expected: Floats, rng: np.random.Generator) -> Ints | Floats:
+        """Draw counts with these means: negative binomial if overdispersed, scaled if under."""
+        if self.dispersion < 1:
+            return self.dispersion * rng.poisson(expected / self.dispersion)
         excess = self.dispersion - 1
         return rng.poisson(rng.gamma(expected / excess, excess) if excess > 0 else expected)
 

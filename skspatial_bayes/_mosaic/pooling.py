@@ -64,13 +64,15 @@ class Pilot:
         """Iterate the estimate of the dispersion down from that of the plain GLM.
 
         From below, the field would bend through every count and leave no residual to see.
+        ``likelihood`` has the least dispersion, that of Poisson counts.
         """
         dispersion, weights = start, [len(rows.y) for rows in self.partitions]
+        estimate = partial(_dispersion, least=likelihood.dispersion)
         for _ in range(_MAX_DISPERSION_ROUNDS):
-            if dispersion < _LEAST_DISPERSION:
+            if dispersion < _LEAST_DISPERSION * likelihood.dispersion:
                 return likelihood
             tempered = replace(likelihood, dispersion=dispersion)
-            estimates = self._map(_dispersion, replace(recipe, likelihood=tempered))
+            estimates = self._map(estimate, replace(recipe, likelihood=tempered))
             dispersion = float(np.average(estimates, weights=weights))
             if dispersion > 0.9 * tempered.dispersion:
                 break
@@ -122,9 +124,9 @@ def pool_beta(trials: list[Trial], vague: NormalPrior) -> NormalPrior:
     return NormalPrior(vague.mean + mean, np.diag(1 / spread2))
 
 
-def _dispersion(recipe: Recipe, rows: Rows) -> float:
+def _dispersion(recipe: Recipe, rows: Rows, least: float) -> float:
     local = fit_locally(recipe, rows)
-    return estimate_dispersion(local.problem, local.fit)
+    return estimate_dispersion(local.problem, local.fit, least)
 
 
 def _trial(recipe: Recipe, rows: Rows) -> Trial:

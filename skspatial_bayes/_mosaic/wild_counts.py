@@ -1,0 +1,73 @@
+"""Find the rare count that towers over all around it.
+
+Taken at face value, one such count sets the dispersion, and so flattens the whole map.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from skspatial_bayes._geometry.search import NeighborSearch
+from skspatial_bayes._mosaic.problem import Rows
+from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.checks import warn
+from skspatial_bayes._runtime.threads import chunks
+
+_N_NEIGHBORS = 15
+_LEAST_EXCESS = float(np.log(4))
+_CHANCE_COUNTS = 3  # so many may turn up anywhere
+_FALSE_ALARMS = 0.01  # in a data set, if the excesses are exponential
+_PRIOR_EXCESSES = [0.25] * 3  # typical of Poisson counts; they decide where few rows have one
+
+
+def tame(rows: Rows, unit: float, fit_glm: Callable[[Rows], Floats]) -> Rows:
+    """Lower each wild count to the highest nearby, and warn. One event adds ``unit`` to a count."""
+    if len(rows.y) <= _N_NEIGHBORS:
+        return rows
+    search = NeighborSearch(rows.sites)
+    suspect = _excess(rows, rows.offset, unit, search)[0] > _LEAST_EXCESS
+    if not suspect.any():
+        return rows
+    # The covariates may explain a suspect. Their effects are learned without it.
+    kept = ~suspect
+    columns = rows.fixed[kept], rows.y[kept], rows.offset[kept]
+    eta = rows.offset + rows.fixed @ fit_glm(Rows(rows.sites, rows.site_of_row[kept], *columns))
+    excess, highest_nearby = _excess(rows, eta, unit, search)
+    wild = np.flatnonzero(suspect & (excess > _threshold(excess)))
+    if not len(wild):
+        return rows
+    y, worst = rows.y.copy(), wild[excess[wild].argmax()]
+    y[wild] = highest_nearby[wild]
+    warn(
+        f"{len(wild)} count(s) tower over all nearby, at position(s) {wild[:10].tolist()}. So that "
+        f"they do not flatten the map, they are lowered to the highest nearby: {rows.y[worst]:g} "
+        f"to {y[worst]:.3g}. Check them; set dispersion to a number to fit them as they are."
+    )
+    return replace(rows, y=y)
+
+
+def _excess(rows: Rows, eta: Floats, unit: float, search: NeighborSearch) -> tuple[Floats, Floats]:
+    """Return the log of each count over the highest nearby, and that one, both adjusted to eta."""
+    rates, site = np.log(rows.y + unit) - eta, rows.site_of_row
+    top, rival = np.full((2, len(rows.sites)), -np.inf)
+    np.maximum.at(top, site, rates)
+    is_top = np.zeros(len(site), dtype=bool)
+    candidates = np.flatnonzero(rates == top[site])
+    is_top[candidates[np.unique(site[candidates], return_index=True)[1]]] = True
+    np.maximum.at(rival, site[~is_top], rates[~is_top])
+    for part in chunks(len(top), 2**16):
+        neighbors = search.query(rows.sites[part], 1 + _N_NEIGHBORS)[1][:, 1:]
+        rival[part] = np.maximum(rival[part], top[neighbors].max(axis=1, initial=-np.inf))
+    highest = np.where(is_top, rival[site], top[site]) + eta
+    with np.errstate(divide="ignore", over="ignore"):
+        return np.log(np.maximum(rows.y - _CHANCE_COUNTS * unit, 0)) - highest, np.exp(highest)
+
+
+def _threshold(excess: Floats) -> float:
+    """Return the excess that the other local peaks make too large for chance."""
+    peaks = np.sort(excess[excess > 0])
+    scale = np.median([*peaks[:-1], *_PRIOR_EXCESSES]) / np.log(2)
+    return max(_LEAST_EXCESS, float(scale * np.log(max(len(peaks), 1) / _FALSE_ALARMS)))
