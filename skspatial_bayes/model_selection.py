@@ -1,4 +1,4 @@
-"""Spatial cross-validation, leave-one-out predictions, and grids for searches."""
+"""Spatial cross-validation, leave-one-out predictions, and aids to searches and selectors."""
 
 import heapq
 from collections.abc import Iterator
@@ -21,16 +21,18 @@ from skspatial_bayes._inputs.layout import EARTH_RADIUS_KM, Layout, to_lon_lat
 from skspatial_bayes._inputs.raw import read_coordinates
 from skspatial_bayes._inputs.table import read_table
 from skspatial_bayes._runtime.arrays import Floats, Ints
-from skspatial_bayes._runtime.checks import check_count, check_number, check_option, draw_seed
+from skspatial_bayes._runtime.checks import check_count, check_number, check_option, draw_seed, warn
 from skspatial_bayes._runtime.threads import resources
 from skspatial_bayes.variogram import empirical_variogram, fit_variogram
 
-__all__ = ["SpatialBlockKFold", "loo_predict", "suggest_param_grid"]
+__all__ = ["SpatialBlockKFold", "column_importances", "loo_predict", "suggest_param_grid"]
 
 _BLOCKS_PER_FOLD = 5
 _ROUNDING = 1e-7  # sites on a block's edge, or a buffer's, fall on the same side in any unit
 _PHI_FACTOR, _DELTA2_FACTOR = 4.0, 10.0
 _DELTA2_LIMITS = 1e-3, 1e3
+_IMPORTANCE_DRAWS = 2000
+_BEYOND_DOUBT = 10.0  # in posterior sds
 
 
 class SpatialBlockKFold(BaseCrossValidator):
@@ -58,7 +60,7 @@ class SpatialBlockKFold(BaseCrossValidator):
     buffer : float, default=0.0
         Leave out of each training set the rows within this distance of a test row.
     random_state : int, RandomState or Generator, default=None
-        Seeds the deal of blocks to folds. With None the folds still repeat.
+        Seeds the deal of blocks to folds. None stands for 0, so the folds still repeat.
 
     Examples
     --------
@@ -96,7 +98,8 @@ class SpatialBlockKFold(BaseCrossValidator):
         self.n_blocks = n_blocks
         self.block_size = block_size
         self.buffer = buffer
-        self.random_state = random_state
+        # scikit-learn takes None for folds that change: stacking reseeds it, halving refuses it.
+        self.random_state = 0 if random_state is None else random_state
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
         """Return the number of folds.
@@ -157,7 +160,8 @@ class SpatialBlockKFold(BaseCrossValidator):
     def _blocks(self, X: Any) -> tuple[Floats, Ints, Ints]:
         """Return the distinct sites, each row's site, and each site's block."""
         table, columns = read_coordinates(X, self.coords)
-        locations = Layout.infer(table, columns, self.metric).locations(table)
+        table = table.select(columns)
+        locations = Layout.infer(table, range(len(columns)), self.metric).locations(table)
         first_rows, site_of_row = distinct_sites(locations)
         sites = locations[first_rows]
         if len(sites) < 2:
@@ -284,6 +288,52 @@ def suggest_param_grid(
         f"{prefix}phi": around(model.phi, _PHI_FACTOR, lowest_phi, np.inf),
         f"{prefix}delta2": around(model.delta2, _DELTA2_FACTOR, *_DELTA2_LIMITS),
     }
+
+
+def column_importances(model: Any) -> Floats:
+    """Rate each column of X. Pass this as ``importance_getter`` to RFE or SelectFromModel.
+
+    By default those read ``coef_``, which has no entries for the coordinates, and so they drop
+    the wrong columns. RFE also removes the names and shifts the positions: put the coordinates,
+    and any time or exposure, first in X, and give them by position.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted estimator of this package, or a Pipeline or search that ends in one.
+
+    Returns
+    -------
+    ndarray of shape (n_features,)
+        For a covariate, how many posterior sds its coefficient lies from 0, whatever its unit; in
+        a GLMM, the root mean square over the partitions. The coordinates, time and exposure get
+        more than any covariate, and more than 10, so that they are kept.
+
+    Examples
+    --------
+    >>> from sklearn.feature_selection import RFE
+    >>> from skspatial_bayes import ConjugateNNGPRegressor
+    >>> from skspatial_bayes.datasets import make_spatial_regression
+    >>> from skspatial_bayes.model_selection import column_importances
+    >>> X, y = make_spatial_regression(500, coef=(0, 2, 0), random_state=0)
+    >>> model = ConjugateNNGPRegressor(coords=[0, 1])
+    >>> RFE(model, n_features_to_select=3, importance_getter=column_importances).fit(X, y).support_
+    array([ True,  True, False,  True, False])
+    """
+    estimator, _ = unwrap(model, None, "sample_posterior")
+    draws = estimator.sample_posterior(n_samples=_IMPORTANCE_DRAWS, random_state=0).coef
+    mean, sd = np.atleast_2d(draws.mean(axis=0), draws.std(axis=0))
+    scores = np.sqrt(np.mean((mean / np.where(sd > 0, sd, np.inf)) ** 2, axis=0))
+    covariates, n_columns = estimator._layout.covariate_columns, estimator.n_features_in_
+    by_position = not hasattr(estimator, "feature_names_in_")
+    if by_position and covariates != list(range(n_columns - len(covariates), n_columns)):
+        warn(
+            "Dropping a covariate will shift the positions of the coordinates, time or exposure. "
+            "Put those columns first in X."
+        )
+    importances = np.full(n_columns, 1 + scores.max(initial=_BEYOND_DOUBT))
+    importances[covariates] = scores
+    return importances
 
 
 def loo_predict(model: Any) -> PredictiveDistribution:

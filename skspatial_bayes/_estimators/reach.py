@@ -14,7 +14,9 @@ from skspatial_bayes._runtime.persistence import public
 def unwrap(model: Any, X: Any, method: str) -> tuple[Any, Any]:
     """Return the innermost estimator, which must have ``method``, and X as that one sees it."""
     from sklearn.compose import TransformedTargetRegressor  # these are slow to import
+    from sklearn.feature_selection import RFE
     from sklearn.frozen import FrozenEstimator
+    from sklearn.model_selection import FixedThresholdClassifier, TunedThresholdClassifierCV
     from sklearn.pipeline import Pipeline
 
     while True:
@@ -30,6 +32,12 @@ def unwrap(model: Any, X: Any, method: str) -> tuple[Any, Any]:
                 if X is not None and step not in (None, "passthrough"):
                     X = step.transform(X)
             model = model.steps[-1][1]
+        elif isinstance(model, FixedThresholdClassifier | TunedThresholdClassifierCV):
+            check_is_fitted(model)
+            model = getattr(model, "estimator_", model.estimator)  # a frozen one needs no fit
+        elif isinstance(model, RFE):
+            check_is_fitted(model)
+            X, model = None if X is None else model.transform(X), model.estimator_
         elif hasattr(model, "refit") and hasattr(model, "estimator"):
             check_is_fitted(model)
             if not hasattr(model, "best_estimator_"):

@@ -209,7 +209,10 @@ def run_jobs(
 ) -> list[Result]:
     """Apply ``function`` to each task through joblib, on whichever backend the user has set."""
     parallel = joblib.Parallel(n_jobs=n_jobs, prefer=prefer)
+    backend = joblib.parallel.get_active_backend()[0]
+    if isinstance(backend, joblib.parallel.MultiprocessingBackend):  # it cannot send closures
+        function = joblib.wrap_non_picklable_objects(function)
     calls = (joblib.delayed(_job)(function, task) for task in tasks)
-    if getattr(joblib.parallel.get_active_backend()[0], "supports_return_generator", False):
+    if getattr(backend, "supports_return_generator", False):
         parallel = joblib.Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator")
     return _collect(parallel(calls), label, len(tasks))
