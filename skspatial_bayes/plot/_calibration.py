@@ -10,7 +10,7 @@ from sklearn.base import is_classifier
 from skspatial_bayes._inference.distributions import PredictiveDistribution
 from skspatial_bayes._inputs.table import read_vector
 from skspatial_bayes._runtime.arrays import Floats
-from skspatial_bayes._runtime.checks import check_count, check_option
+from skspatial_bayes._runtime.checks import check_count, check_memory, check_option
 from skspatial_bayes.plot._shared import axes_or_new, reach
 
 _AXIS_LABELS = {
@@ -129,7 +129,8 @@ class CalibrationDisplay:
         -------
         CalibrationDisplay
         """
-        check_count("n_bins", n_bins, minimum=2, also=(None,))
+        if n_bins is not None:
+            _check_bins(n_bins)
         estimator, X = reach(estimator, X)
         if hasattr(estimator, "predict_distribution"):
             distribution, n_bins = estimator.predict_distribution(X), n_bins or _N_LEVEL_STEPS
@@ -180,7 +181,7 @@ class CalibrationDisplay:
         -------
         CalibrationDisplay
         """
-        check_count("n_bins", n_bins, minimum=2)
+        _check_bins(n_bins)
         if not isinstance(distribution, PredictiveDistribution):
             raise TypeError("distribution must come from predict_distribution or loo_predict.")
         ranks = distribution.cdf(read_vector(y_true, len(distribution), "y_true"))
@@ -188,6 +189,11 @@ class CalibrationDisplay:
         levels = np.arange(1, n_bins) / n_bins
         observed = np.searchsorted(least_levels, levels, side="right") / len(ranks)
         return cls(levels, observed).plot(ax, name=name, **kwargs)
+
+
+def _check_bins(n_bins: int) -> None:
+    check_count("n_bins", n_bins, minimum=2)
+    check_memory(200.0 * n_bins, f"A curve of {n_bins:,} points", "Lower n_bins.")
 
 
 def _group_means(predicted: Floats, outcomes: Floats, n_groups: int) -> tuple[Floats, Floats]:

@@ -5,6 +5,8 @@ from typing import Any, Self
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.collections import PathCollection
 from numpy.typing import ArrayLike
 
 from skspatial_bayes._runtime.arrays import Floats, Ints
@@ -94,7 +96,10 @@ class PartitionDisplay:
         # In random order, so that no group is always on top.
         drawn = np.random.default_rng(0).permutation(len(points))[:_MAX_DRAWN]
         size = np.clip(30_000 / len(drawn), 1, 25)
-        style = {"c": colours[groups[drawn]], "s": size, "linewidths": 0, "rasterized": True}
+        kwargs = normalize_kwargs(kwargs, PathCollection)
+        style = {"s": size, "linewidth": 0, "rasterized": True}
+        if not kwargs.keys() & {"color", "facecolor"}:
+            style["c"] = colours[groups[drawn]]
         self.scatter_ = ax.scatter(points[drawn, 0], points[drawn, 1], **(style | kwargs))
         if on_a_line:
             ax.set(xlabel=self.axis_names[0], ylabel="Group")

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from sklearn.utils.validation import check_is_fitted
 
 from skspatial_bayes._estimators.reach import unwrap
+from skspatial_bayes._inputs.frames import refuse_lazy
 from skspatial_bayes._inputs.raw import read_coordinates
 from skspatial_bayes._inputs.table import Table
 from skspatial_bayes._runtime.arrays import Floats
@@ -18,6 +19,11 @@ _N_MATCHED_ROWS = 10_000
 
 def axes_or_new(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def literal(text: Any) -> str:
+    """Keep a name from the data as it is: matplotlib would read ``$...$`` as a formula."""
+    return str(text).replace("$", r"\$")
 
 
 def reach(model: Any, X: Any) -> tuple[Any, Any]:
@@ -36,6 +42,7 @@ def read_spatial(estimator: Any, inner_X: Any) -> Table:
 
 def with_columns(X: Any) -> Any:
     """Turn nested lists into an array, and leave arrays and frames as they are."""
+    refuse_lazy(X)
     return X if hasattr(X, "shape") else np.array(X, dtype=object)
 
 
@@ -60,7 +67,7 @@ class Map:
         if len(columns) < coordinates.shape[1]:  # a geometry column
             names = list("xyz"[: coordinates.shape[1]])
         else:
-            names = [table.names[j] if table.names else f"x{j}" for j in columns]
+            names = [literal(table.names[j]) if table.names else f"x{j}" for j in columns]
         return cls(columns, coordinates, names, inner.metric)
 
 

@@ -14,15 +14,23 @@ from sklearn.base import is_classifier
 from skspatial_bayes._geometry.boxes import bounding_box
 from skspatial_bayes._geometry.search import NeighborSearch
 from skspatial_bayes._geometry.sites import distinct_sites
+from skspatial_bayes._inputs import frames
 from skspatial_bayes._inputs.columns import find_column
 from skspatial_bayes._inputs.layout import on_sphere
 from skspatial_bayes._inputs.raw import read_header
-from skspatial_bayes._runtime.arrays import Floats
-from skspatial_bayes._runtime.checks import check_count, check_level, check_number, check_option
-from skspatial_bayes.plot._shared import Map, axes_or_new, frame_map, reach, with_columns
+from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.checks import (
+    check_count,
+    check_level,
+    check_memory,
+    check_number,
+    check_option,
+)
+from skspatial_bayes.plot._shared import Map, axes_or_new, frame_map, literal, reach, with_columns
 
 _COLOUR_MAPS = {"mean": "viridis", "std": "magma", "interval_width": "magma", "latent": "RdBu_r"}
 _N_TYPICAL_ROWS = 50_000
+_BYTES_PER_CELL = 200.0  # most of them matplotlib's
 _SCALARS = str, Number, date, np.generic
 
 
@@ -198,8 +206,10 @@ def _grid(points: Floats, resolution: int) -> tuple[Floats, ...]:
     low, high = bounding_box(points)
     if len(low) < 2 or (high == low).any():
         raise ValueError("A surface needs two coordinates, and rows that differ in both.")
-    counts = np.maximum(2, np.rint(resolution * (high - low) / (high - low).max())).astype(int)
-    return tuple(np.meshgrid(*map(np.linspace, low, high, counts)))
+    counts = np.maximum(2, np.rint(resolution * (high - low) / (high - low).max()))
+    what = f"A surface of {counts.prod():,.0f} cells"
+    check_memory(_BYTES_PER_CELL * counts.prod(), what, "Lower grid_resolution.")
+    return tuple(np.meshgrid(*map(np.linspace, low, high, counts.astype(int))))
 
 
 def _gaps(cells: Floats, sites: Map) -> Floats:
@@ -219,19 +229,24 @@ def _evaluate(estimator: Any, X: Any, kind: str, level: float) -> tuple[Floats, 
     if kind == "latent":
         return estimator.predict_distribution(X, kind="latent").mean(), "Spatial field"
     if is_classifier(estimator):
-        return estimator.predict_proba(X)[:, -1], f"Probability of {estimator.classes_[-1]}"
+        label = literal(estimator.classes_[-1])
+        return estimator.predict_proba(X)[:, -1], f"Probability of {label}"
     return estimator.predict(X), "Prediction"
+
+
+def _take(column: Any, rows: Ints) -> Any:
+    return column.take(rows) if hasattr(column, "take") else column[rows]
 
 
 def _typical_row(column: Any) -> int:
     """Return a row that holds the column's median, or else its commonest value."""
     rows = np.arange(0, len(column), max(1, len(column) // _N_TYPICAL_ROWS))
-    cells = dict(zip(rows.tolist(), np.asarray(column[rows])))
+    cells = dict(zip(rows.tolist(), np.asarray(_take(column, rows))))
     # NaN and NaT differ from themselves; None, pandas.NA and shapes are of no such type.
     known: dict[int, Any] = {r: v for r, v in cells.items() if isinstance(v, _SCALARS) and v == v}
     if not known:
         return 0
-    if str(column.dtype) == "category" or any(isinstance(v, str) for v in known.values()):
+    if frames.is_categorical(column) or any(isinstance(v, str) for v in known.values()):
         counts = Counter(known.values())
         return max(known, key=lambda row: counts[known[row]])
     return sorted(known, key=known.__getitem__)[(len(known) - 1) // 2]
@@ -253,14 +268,17 @@ def _rows_at(X: Any, sites: Map, cells: Floats, at: Mapping[Any, Any]) -> Any:
     else:
         given |= dict(zip(drawn, cells.T))
 
+    columns = frames.columns_of(X) if frames.is_frame(X) else X.T
+
     def column(j: int) -> Any:
         if j in given:
             return given[j]
-        values = X.iloc[:, j].array if hasattr(X, "iloc") else X[:, j]
-        return values[np.full(n_rows, _typical_row(values))]
+        values = getattr(columns[j], "array", columns[j])  # without pandas' index
+        return _take(values, np.full(n_rows, _typical_row(values)))
 
-    if hasattr(X, "columns"):
-        return type(X)({name: column(j) for j, name in enumerate(X.columns)})
+    if frames.is_frame(X):
+        build = getattr(type(X), "from_pydict", type(X))  # Arrow has no constructor
+        return build({name: column(j) for j, name in enumerate(frames.column_names(X))})
     rows = np.empty((n_rows, X.shape[1]), dtype=float if X.dtype.kind in "biuf" else object)
     for j in range(X.shape[1]):
         rows[:, j] = column(j)
