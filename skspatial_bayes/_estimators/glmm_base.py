@@ -251,7 +251,9 @@ class MosaicGLMM(SpatialEstimator):
         """
         check_is_fitted(self)
         table = None if X is None else self._read_new(X)
-        names = check_draw_request(n_samples, include, 0 if table is None else len(table))
+        n_coefficients = int(self.n_knots_.max()) + self.coef_.size + self.n_partitions_
+        n_rows = 0 if table is None else len(table)
+        names = check_draw_request(n_samples, include, n_rows, n_coefficients)
         sampler = PosteriorSampler(self._mosaic, n_samples, self._seed(random_state))
         with self._resources():
             beta, sigma2 = sampler.parameters(self._scaling)

@@ -13,15 +13,19 @@ from skspatial_bayes._runtime.persistence import public
 FIELDS = ("w", "mean", "y")
 
 
-def check_draw_request(n_samples: int, include: Any, n_rows: int) -> tuple[str, ...]:
+def check_draw_request(
+    n_samples: int, include: Any, n_rows: int, n_coefficients: int = 1
+) -> tuple[str, ...]:
     """Validate the arguments of ``sample_posterior``, and return the fields to draw."""
     check_count("n_samples", n_samples)
     several = isinstance(include, Iterable) and not isinstance(include, str)
     names = tuple(include) if several else (include,)
     if not all(isinstance(name, str) and name in FIELDS for name in names):
         raise ValueError(f"include may hold {FIELDS}; got {include!r}.")
+    parameter_bytes = n_samples * (64.0 + 32.0 * n_coefficients)
+    check_memory(parameter_bytes, f"Drawing {n_samples:,} samples", "Lower n_samples.")
     check_memory(
-        8.0 * n_samples * n_rows * len(names),
+        parameter_bytes + 8.0 * n_samples * n_rows * len(names),
         f"Drawing {n_samples:,} samples of {names} at {n_rows:,} rows",
         "Lower n_samples, include fewer fields, or use predict_distribution for marginals.",
     )

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 
 from skspatial_bayes._mosaic.problem import sum_by
 from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.checks import check_memory
 
 _CELLS_PER_PARTITION = 4
 
@@ -27,6 +28,8 @@ def merge_cells(centres: Floats, totals: Floats, sizes: Floats, n_partitions: in
     A merge costs ``N1 N2 / (N1 + N2) * (mean1 - mean2)^2``, divided by the mean distance
     between the two clusters' rows.
     """
+    what = f"Merging {len(centres):,} cells into {n_partitions:,} partitions"
+    check_memory(24.0 * len(centres) ** 2, what, "Lower n_partitions, or use partition='balanced'.")
     totals, sizes = totals.astype(float), sizes.astype(float)
     distance_sums = cdist(centres, centres) * np.outer(sizes, sizes)
     edges = voronoi_neighbours(centres)

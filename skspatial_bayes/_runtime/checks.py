@@ -1,7 +1,6 @@
 """Checks of parameters and memory, seeds, and warnings that point at the caller."""
 
 import math
-import os
 import sys
 import warnings
 from collections.abc import Collection
@@ -12,8 +11,9 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_random_state
 
+from skspatial_bayes._runtime.memory import physical_memory
+
 _PACKAGE = str(Path(__file__).parent.parent)
-_ASSUMED_MEMORY = 16 * 2**30
 
 
 def is_option(value: object, options: Collection[str | None]) -> bool:
@@ -62,23 +62,11 @@ def check_level(level: Any) -> None:
         raise _refuse("level", level, "a number between 0 and 1, such as 0.95", ())
 
 
-def physical_memory() -> int:
-    """Return the bytes of memory of this machine or container."""
-    try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        return _ASSUMED_MEMORY
-    try:
-        return min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return memory
-
-
 def check_memory(n_bytes: float, what: str, alternative: str) -> None:
     """Refuse work that would take more than three quarters of the memory."""
     if n_bytes > 2**26 and n_bytes > 0.75 * (memory := physical_memory()):
         raise MemoryError(
-            f"{what} needs {n_bytes / 1e9:,.1f} GB of memory, and this machine has "
+            f"{what} needs {n_bytes / 1e9:,.1f} GB of memory, and this process may use "
             f"{memory / 1e9:,.1f} GB. {alternative}"
         )
 
