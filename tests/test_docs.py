@@ -16,7 +16,7 @@ ROOT = Path(__file__).parents[1]
 MODULES = [sb, *(getattr(sb, name) for name in sb._TOOLKITS)]
 PUBLIC = {name: getattr(module, name) for module in MODULES for name in module.__all__}
 CODE_BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-# The Dask page's code needs a cluster and the reader's own files.
+# The Dask page needs a cluster and files, which tests/distributed/test_manual.py gives it.
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("doc/*.md"))]

@@ -176,3 +176,14 @@ def test_a_worker_dies_in_mid_fit_and_the_result_is_unchanged(
         calm.log_evidence_,
     )
     assert_array_equal(model.predict(X[:500].compute(), return_std=True), expected)
+
+
+def test_workers_restart_after_a_fit_in_a_task_and_joblib(client):
+    X, y = REGRESSION(600, random_state=0)
+    model = DistributedNNGPRegressor(tile_size=150, **FIXED)
+    expected = client.submit(model.fit, X, y).result().predict(X)
+    with joblib.parallel_config(backend="dask"):
+        SpatialMetaKriging(n_subsets=3, n_jobs=-1).fit(X, y)
+    outcomes = client.restart_workers(list(client.nthreads()), timeout=60)
+    assert list(outcomes.values()) == ["OK", "OK"]
+    assert_allclose(model.fit(X, y).predict(X), expected)
