@@ -32,16 +32,16 @@ from skspatial_bayes.distributed._partitions import (
     lazy_batches,
     memory_batches,
 )
+from skspatial_bayes.distributed._pickling import fetch_records, left_behind
 from skspatial_bayes.distributed._scoring import lazy_r2
 from skspatial_bayes.distributed._storage import Folder
-from skspatial_bayes.distributed._tasks import compute, constant, task
+from skspatial_bayes.distributed._tasks import constant
 from skspatial_bayes.distributed._tiles import (
     TiledRows,
     Tiles,
     build_tiles,
     from_records,
     sample_rows,
-    to_records,
 )
 
 _RECORDS_KEY = "_tile_records"
@@ -368,7 +368,7 @@ class DistributedNNGPRegressor(ConjugateNNGPRegressor):
             tiles = self._tiles
             n_bytes = 16.0 * tiles.record_width * tiles.n_sites.sum()
             check_memory(n_bytes, "Pickling all tiles", "Use save, which writes from the workers.")
-            state[_RECORDS_KEY] = compute([task(to_records, part) for part in tiles.parts])
+            state[_RECORDS_KEY] = fetch_records(tiles.parts)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -376,4 +376,5 @@ class DistributedNNGPRegressor(ConjugateNNGPRegressor):
         records: list[Floats] | None = self.__dict__.pop(_RECORDS_KEY, None)
         if records is not None:
             shape = self._tiles.n_axes, self._tiles.n_space
-            self._attach([constant(from_records(part, *shape)) for part in records])
+            parts = [constant(from_records(part, *shape)) for part in records]
+            self._attach(parts or left_behind(len(self._tiles)))

@@ -120,9 +120,10 @@ def _in_one_layer(tasks: list[Delayed]) -> list[Delayed]:
     return [Delayed(one.key, graph, layer=name) for one in tasks]
 
 
-def compute(tasks: list[Delayed]) -> list[Any]:
-    """Return the tasks' results."""
-    return list(dask.compute(*_in_one_layer(tasks), scheduler=_scheduler()))
+def compute(tasks: list[Delayed], in_place: bool = False) -> list[Any]:
+    """Return the tasks' results. ``in_place`` runs them in the calling thread."""
+    scheduler = "synchronous" if in_place else _scheduler()
+    return list(dask.compute(*_in_one_layer(tasks), scheduler=scheduler))
 
 
 def persist(tasks: list[Delayed]) -> list[Delayed]:

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+from copy import deepcopy
 from pathlib import Path
 
 import dask
@@ -181,9 +182,24 @@ def test_a_worker_dies_in_mid_fit_and_the_result_is_unchanged(
 def test_workers_restart_after_a_fit_in_a_task_and_joblib(client):
     X, y = REGRESSION(600, random_state=0)
     model = DistributedNNGPRegressor(tile_size=150, **FIXED)
-    expected = client.submit(model.fit, X, y).result().predict(X)
-    with joblib.parallel_config(backend="dask"):
+    fitted = client.submit(model.fit, X, y)
+    with joblib.parallel_config(backend="dask"):  # gives each worker a client of its own
         SpatialMetaKriging(n_subsets=3, n_jobs=-1).fit(X, y)
+    expected = fitted.result().predict(X)
     outcomes = client.restart_workers(list(client.nthreads()), timeout=60)
     assert list(outcomes.values()) == ["OK", "OK"]
     assert_allclose(model.fit(X, y).predict(X), expected)
+
+
+def test_a_fitted_model_is_sent_to_workers(client, survey):
+    X, y, X_new, _ = survey
+    model = DistributedNNGPRegressor(tile_size=800, **FIXED).fit(X, y)
+    predict = DistributedNNGPRegressor.predict
+    bare, whole = (client.scatter(m, hash=False) for m in (model, deepcopy(model)))
+    assert_allclose(client.submit(predict, whole, X_new).result(), model.predict(X_new))
+    for use in (client.submit(predict, bare, X_new).result, lambda: bare.result().predict(X_new)):
+        with pytest.raises(RuntimeError, match=r"without its tiles.*deepcopy"):
+            use()
+    with joblib.parallel_config(backend="dask"):  # the search sends the model that it was given
+        search = GridSearchCV(model, {"delta2": [0.1, 1e4]}, cv=2, n_jobs=-1).fit(X, y)
+    assert search.best_params_ == {"delta2": 0.1}
