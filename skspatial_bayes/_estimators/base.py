@@ -7,6 +7,7 @@ from typing import Any, Self
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from skspatial_bayes._inputs.frames import is_frame
 from skspatial_bayes._inputs.layout import Layout
 from skspatial_bayes._inputs.table import Table, read_table
 from skspatial_bayes._runtime.checks import check_count, draw_seed
@@ -40,7 +41,7 @@ class SpatialEstimator(BaseEstimator):
 
     def _read_training(self, X: Any, y: Any, reset: bool = True) -> Table:
         """Validate X, and record or compare its columns. ``y`` is only checked for presence."""
-        if hasattr(X, "columns"):  # a wrong name explains more than the NaN that it may cause
+        if is_frame(X):  # a wrong name explains more than the NaN that it may cause
             validate_data(self, X, y, reset=reset, skip_check_array=True)
             return read_table(X)
         table = read_table(X)

@@ -50,8 +50,13 @@ def columns_of(frame: Any) -> list[Any]:
     return frame.columns if _is_arrow(frame) else [frame[name] for name in frame.columns]
 
 
+def is_plain(series: Any) -> bool:
+    """Tell whether a column has one of NumPy's own types."""
+    return isinstance(getattr(series, "dtype", None), np.dtype)
+
+
 def is_geometry(series: Any) -> bool:
-    return not _is_arrow(series) and str(series.dtype) == "geometry"
+    return not (_is_arrow(series) or is_plain(series)) and str(series.dtype) == "geometry"
 
 
 def _unwrap(series: Any) -> Any:
@@ -78,6 +83,8 @@ def is_nested(series: Any) -> bool:
 
 def has_zone(series: Any) -> bool:
     """Tell whether a column's type has a time zone. ``to_array`` gives its times in UTC."""
+    if is_plain(series):
+        return False
     series = _unwrap(series)
     dtype = series.type if _is_arrow(series) else series.dtype
     return (getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None)) is not None
@@ -91,6 +98,8 @@ def has_missing(series: Any) -> bool:
 
 def to_array(series: Any) -> NDArray[Any]:
     """Convert a column. Missing values become NaN, NaT or None."""
+    if is_plain(series):
+        return series.to_numpy()
     series = _unwrap(series)
     if _is_arrow(series):
         return np.asarray(series)
@@ -98,8 +107,6 @@ def to_array(series: Any) -> NDArray[Any]:
     if _is_polars(series):
         too_wide = str(dtype).endswith("Int128")
         return (series.cast(float) if too_wide else series).to_numpy()
-    if isinstance(dtype, np.dtype):
-        return series.to_numpy()
     if dtype.kind == "M":
         return series.to_numpy(dtype="datetime64[us]")
     if str(dtype).startswith("period"):

@@ -15,10 +15,16 @@ from skspatial_bayes._inputs.times import read_days
 from skspatial_bayes._runtime.arrays import Floats, Ints
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE_FORMS = [
+    r"\d{1,4}(?P<mark>[-/.])\d\d?(?P=mark)\d",  # 2024-03-01, 1.3.24
+    r"\d{4}([-/][01]\d|[- ]?(Q[1-4]|W[0-5]\d))\s*$",  # 2024-03, 2024Q1, 2024-W09
+    r"\d{8}[T ]\d\d",  # 20240301T1200
+    rf"\d\d?[-. ]*{_MONTH}[-., ]*\d|{_MONTH}[-., ]+\d",  # 01MAR2024, March 1
+]
 _DATE = re.compile(
-    rf"\s*(\d{{1,4}}([-/.])\d\d?\2\d|\d{{4}}-[01]\d\s*$|(\d\d?[- ])?{_MONTH}[-., ]+\d)",
-    re.IGNORECASE,
+    rf"\s*((mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?({'|'.join(_DATE_FORMS)})", re.IGNORECASE
 )
+_CONVERT_DATES = "These look like dates: convert them with to_datetime, and name them as time."
 _DECIMAL_COMMA = re.compile(r"\s*[-+]?[\d. ]*\d,\d+\s*")
 
 
@@ -120,9 +126,11 @@ def read_columns(frame: Any, positions: Sequence[int]) -> Table:
 
 
 def _series_values(series: Any, what: str) -> NDArray[Any]:
-    if not isinstance(getattr(series, "dtype", None), np.dtype):
+    if not frames.is_plain(series):
         if frames.is_categorical(series):
-            raise ValueError(f"{what} is categorical. Encode it first, such as by OneHotEncoder.")
+            dates = any(_DATE.match(str(label)) for label in frames.to_array(series)[:1])
+            cure = _CONVERT_DATES if dates else "Encode it first, such as by OneHotEncoder."
+            raise ValueError(f"{what} is categorical. {cure}")
         if frames.is_nested(series):
             raise ValueError(f"{what} holds lists or records. Give each part a column of its own.")
     return frames.to_array(series)
@@ -159,7 +167,7 @@ def _from_objects(values: NDArray[Any], what: str) -> NDArray[Any]:
     if _DECIMAL_COMMA.fullmatch(text):
         cure = "These look like numbers with decimal commas: read the file with decimal=','."
     elif _DATE.match(text):
-        cure = "These look like dates: convert them with to_datetime, and name the column as time."
+        cure = _CONVERT_DATES
     else:
         cure = "Drop the column, or encode it: OneHotEncoder(drop='first', sparse_output=False)."
     raise ValueError(f"{what} holds text, such as {text!r}. {cure}")

@@ -90,8 +90,9 @@ def test_every_estimator_reads_arrow_and_refuses_a_plan(model):
     frame = FRAME[["height", "x", "y"]]
     table, fitted = pa.Table.from_pandas(frame), fit(model, frame)
     assert_array_equal(answer(fit(model, table), table), answer(fitted, frame))
-    with pytest.raises(TypeError, match=r"LazyFrame.*collect\(\)"):
-        fit(model, pl.from_pandas(frame).lazy())
+    for use in (lambda plan: fit(model, plan), fitted.predict):
+        with pytest.raises(TypeError, match=r"LazyFrame.*collect\(\)"):
+            use(pl.from_pandas(frame).lazy())
 
 
 @pytest.mark.filterwarnings("ignore:X does not have valid feature names")
@@ -141,10 +142,15 @@ def test_a_zone_on_one_side_only_is_refused():
         fit(IN_TIME, pd.concat([naive[:100].astype(object), zoned[100:].astype(object)]))
 
 
-@pytest.mark.parametrize("form", ["%Y-%m-%d", "%Y-%m-%dT%H:%M", "%d.%m.%Y", "%Y-%m", "%d %b %Y"])
-def test_dates_as_text_point_to_to_datetime(form):
-    with pytest.raises(ValueError, match=r"'t' of X holds text.*to_datetime"):
-        fit(IN_TIME, FRAME.assign(t=DATES.dt.strftime(form)))
+@pytest.mark.parametrize("dtype", [object, "category"])
+def test_dates_as_text_point_to_to_datetime(dtype):
+    numeric = ["%Y-%m-%d", "%Y-%m-%dT%H:%M", "%d.%m.%Y", "%Y-%m", "%YQ1", "%Y-W%W", "%Y%m%dT%H"]
+    for form in [*numeric, "%d %b %Y", "%d%b%Y", "%a, %B %d, %Y"]:
+        with pytest.raises(ValueError, match=r"'t' of X .*to_datetime"):
+            fit(IN_TIME, FRAME.assign(t=DATES.dt.strftime(form).astype(dtype)))
+    for text in ("marsh", "plot 12", "10-20"):
+        with pytest.raises(ValueError, match=r"'t' of X .*OneHotEncoder"):
+            fit(IN_TIME, FRAME.assign(t=text).astype({"t": dtype}))
 
 
 def test_labels_and_responses_in_any_container():
