@@ -15,7 +15,7 @@ from scipy import special
 from sklearn.utils import check_random_state, check_scalar
 
 from skspatial_bayes._runtime.arrays import Floats
-from skspatial_bayes._runtime.checks import check_count, check_number
+from skspatial_bayes._runtime.checks import check_count, check_memory, check_number
 
 __all__ = [
     "make_spatial_classification",
@@ -265,6 +265,8 @@ def _sites_and_mean(
     if slopes.ndim != 1 or not np.isfinite(slopes).all():
         raise ValueError(f"coef must be a flat sequence of finite numbers; got {coef!r}.")
 
+    n_bytes = 8.0 * n_samples * (n_dims + len(slopes) + 3)
+    check_memory(n_bytes, f"Simulating {n_samples:,} rows", "Lower n_samples.")
     X = np.empty((n_samples, n_dims + len(slopes)))
     if n_clusters is None:
         for axis in range(n_dims):

@@ -33,7 +33,9 @@ def test_too_many_covariates_or_draws(model):
 
 
 @pytest.mark.usefixtures("three_gigabytes")
-def test_too_many_cells_bins_pairs_or_partitions():
+def test_too_many_rows_cells_bins_pairs_or_partitions():
+    with pytest.raises(MemoryError, match="Lower n_samples"):
+        sb.datasets.make_spatial_counts(10**9)
     model = fit(GPS["response"], X)
     with pytest.raises(MemoryError, match="Lower grid_resolution"):
         SurfaceDisplay.from_estimator(model, X, grid_resolution=30_000)
@@ -46,6 +48,13 @@ def test_too_many_cells_bins_pairs_or_partitions():
     with pytest.raises(MemoryError, match="Lower n_partitions"):
         mosaic = sb.SMBGLMMClassifier(n_partitions=10_000, partition="agglomerative")
         mosaic.fit(MANY, MANY[:, 0] > 0.5)
+
+
+@pytest.mark.usefixtures("three_gigabytes")
+def test_draws_of_many_coefficients():
+    model = sb.ConjugateLinearRegressor().fit(MANY.reshape(400, 100), MANY[:400, 0])
+    with pytest.raises(MemoryError, match="Lower n_samples"):
+        model.sample_posterior(n_samples=2 * 10**6)
 
 
 @pytest.mark.usefixtures("three_gigabytes")

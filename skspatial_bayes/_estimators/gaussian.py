@@ -239,7 +239,8 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
         """
         check_is_fitted(self)
         table = None if X is None else self._read_new(X)
-        fields = check_draw_request(n_samples, include, 0 if table is None else len(table))
+        n_rows = 0 if table is None else len(table)
+        fields = check_draw_request(n_samples, include, n_rows, self.n_features_in_)
         targets, covariates = (None, None) if table is None else self._encode(table)
         with self._resources():
             seed = self._seed(random_state)

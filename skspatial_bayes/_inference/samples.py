@@ -14,7 +14,7 @@ FIELDS = ("w", "mean", "y")
 
 
 def check_draw_request(
-    n_samples: int, include: Any, n_rows: int, n_coefficients: int = 1
+    n_samples: int, include: Any, n_rows: int, n_coefficients: int
 ) -> tuple[str, ...]:
     """Validate the arguments of ``sample_posterior``, and return the fields to draw."""
     check_count("n_samples", n_samples)
