@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import skspatial_bayes as sb
@@ -28,6 +29,8 @@ def three_gigabytes(monkeypatch):
 def test_too_many_covariates_or_draws(model):
     with pytest.raises(MemoryError, match="covariates needs"):
         fit(model, np.broadcast_to(X[:, :1], (len(X), 8000)))
+    with pytest.raises(MemoryError, match="covariates needs"):  # before its NaN are read
+        fit(model, pd.DataFrame(np.full((len(X), 8000), np.nan)))
     with pytest.raises(MemoryError, match="Lower n_samples"):
         fit(model, X).sample_posterior(n_samples=10**9)
 
@@ -52,7 +55,7 @@ def test_too_many_rows_cells_bins_pairs_or_partitions():
 
 @pytest.mark.usefixtures("three_gigabytes")
 def test_draws_of_many_coefficients():
-    model = sb.ConjugateLinearRegressor().fit(MANY.reshape(400, 100), MANY[:400, 0])
+    model = sb.ConjugateLinearRegressor().fit(MANY.reshape(800, 50), MANY[:800, 0])
     with pytest.raises(MemoryError, match="Lower n_samples"):
         model.sample_posterior(n_samples=2 * 10**6)
 

@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skspatial_bayes._inputs.frames import is_frame
-from skspatial_bayes._inputs.layout import Layout
+from skspatial_bayes._inputs.layout import Layout, check_width
 from skspatial_bayes._inputs.table import Table, read_table
 from skspatial_bayes._runtime.checks import check_count, draw_seed
 from skspatial_bayes._runtime.persistence import dump_state, load_state, saved_version
@@ -42,6 +42,8 @@ class SpatialEstimator(BaseEstimator):
     def _read_training(self, X: Any, y: Any, reset: bool = True) -> Table:
         """Validate X, and record or compare its columns. ``y`` is only checked for presence."""
         if is_frame(X):  # a wrong name explains more than the NaN that it may cause
+            if reset:
+                check_width(X.shape[1])
             validate_data(self, X, y, reset=reset, skip_check_array=True)
             return read_table(X)
         table = read_table(X)

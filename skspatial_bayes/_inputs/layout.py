@@ -24,6 +24,7 @@ _FAR_DIAMETERS = 2
 _OTHER_UNIT = 300  # metres are 1,000 to the km, and a map may be some times wider than its data
 _ROWS_TO_JUDGE = 2**14
 _BYTES_PER_COVARIATE_PAIR = 100.0
+_MOST_OTHER_COLUMNS = 5  # three coordinates, time and exposure
 _PASS_THROUGH = (
     "If a scaler comes before the estimator, pass {} through unchanged, for example with "
     "ColumnTransformer(remainder='passthrough')."
@@ -42,6 +43,19 @@ def to_lon_lat(positions: Floats) -> Floats:
     """Return the longitude and latitude of the places straight above Earth-centred positions."""
     x, y, z = positions.T
     return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
+
+
+def check_width(n_columns: int) -> None:
+    """Refuse a table too wide to model, before the seconds that it takes to read."""
+    _check_covariates(max(0, n_columns - _MOST_OTHER_COLUMNS), "at least ")
+
+
+def _check_covariates(count: int, qualifier: str = "") -> None:
+    check_memory(
+        _BYTES_PER_COVARIATE_PAIR * count**2,
+        f"A model with {qualifier}{count:,} covariates",
+        "Use fewer, such as their principal components. Is X transposed?",
+    )
 
 
 @saved("layout")
@@ -69,7 +83,7 @@ class Layout:
         """Take every column as a covariate."""
         positions = list(range(len(table.columns)))
         layout = cls(positions, table.names or [f"x{j}" for j in positions], coord_columns=[])
-        layout._check_size()
+        _check_covariates(len(layout.covariate_columns))
         layout.check(table)
         return layout
 
@@ -104,7 +118,7 @@ class Layout:
             crs=table.crs,
             time_has_zone=time_column in table.zoned_columns,
         )
-        layout._check_size()
+        _check_covariates(len(layout.covariate_columns))
         layout._check_metric(table, allow_height)
         layout._check_exposure(table, allow_zero=False)
         layout.check(table)
@@ -198,14 +212,6 @@ class Layout:
         self._check_exposure(table, allow_zero=True)
         if self.metric == "sphere":
             self._check_latitude(table)
-
-    def _check_size(self) -> None:
-        count = len(self.covariate_columns)
-        check_memory(
-            _BYTES_PER_COVARIATE_PAIR * count**2,
-            f"A model with {count:,} covariates",
-            "Use fewer, such as their principal components. Is X transposed?",
-        )
 
     def _check_time(self, table: Table) -> None:
         if (time := self.time_column) is None:
