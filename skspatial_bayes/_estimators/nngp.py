@@ -12,8 +12,9 @@ from skspatial_bayes._inference.evidence import Recipe
 from skspatial_bayes._inference.training import Training
 from skspatial_bayes._models.base import CovarianceModel
 from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.neighborhoods import Neighborhoods
 from skspatial_bayes._models.nngp_latent import LatentNNGP
-from skspatial_bayes._models.nngp_response import Neighborhoods, ResponseNNGP
+from skspatial_bayes._models.nngp_response import ResponseNNGP
 from skspatial_bayes._models.observations import Observations
 from skspatial_bayes._runtime.checks import check_count, check_option
 from skspatial_bayes._runtime.persistence import public
@@ -33,7 +34,12 @@ class ConjugateNNGPRegressor(GPEstimator):
     n_neighbors : int, default=15
         The earlier sites that each site conditions on. With all of them, the model is the exact GP.
     n_neighbors_predict : int or "auto", default="auto"
-        The training sites that each prediction uses. "auto" is 30, or ``n_neighbors`` if larger.
+        A number makes each prediction use that many nearest sites, and turns ``neighbors="auto"``
+        off. "auto" starts from 30, or ``n_neighbors`` if larger.
+    neighbors : {"auto", "nearest"}, default="auto"
+        "auto" stays close to the exact GP on any design. In gaps, beside survey lines or under
+        heavy noise, a prediction uses sites and local means from all around. In space and time,
+        neighbours are chosen under the covariance, for the likelihood too. "nearest" is quicker.
     ordering : {"maxmin", "coordinate", "sum", "random"}, default="maxmin"
         The order of the sites: coarse to fine, by the first coordinate, by the sum of the
         coordinates, or at random.
@@ -63,6 +69,7 @@ class ConjugateNNGPRegressor(GPEstimator):
         *,
         n_neighbors: int = 15,
         n_neighbors_predict: int | str = "auto",
+        neighbors: str = "auto",
         ordering: str = "maxmin",
         model: str = "response",
         coords: Any = None,
@@ -84,6 +91,7 @@ class ConjugateNNGPRegressor(GPEstimator):
     ) -> None:
         self.n_neighbors = n_neighbors
         self.n_neighbors_predict = n_neighbors_predict
+        self.neighbors = neighbors
         self.ordering = ordering
         self.model = model
         self.coords = coords
@@ -107,6 +115,7 @@ class ConjugateNNGPRegressor(GPEstimator):
         super()._check_parameters()
         check_count("n_neighbors", self.n_neighbors)
         check_count("n_neighbors_predict", self.n_neighbors_predict, also=("auto",))
+        check_option("neighbors", self.neighbors, ("auto", "nearest"))
         check_option("ordering", self.ordering, ORDERINGS)
         check_option("model", self.model, ("response", "latent"))
 
@@ -120,12 +129,21 @@ class ConjugateNNGPRegressor(GPEstimator):
             n_predict = max(30, n_fit + (n_fit == n_sites - 1))
         return n_fit, int(n_predict)
 
+    @property
+    def _is_guided(self) -> bool:
+        return self.neighbors == "auto" and self.n_neighbors_predict == "auto"
+
+    def _upgrade(self, version: int) -> None:
+        super()._upgrade(version)
+        if version == 1:
+            self.neighbors = "nearest"
+
     def _build(
         self, seed: int, rows: Observations, guide: Covariance, covariance: Covariance
     ) -> CovarianceModel:
-        n_fit, n_predict = self._neighbor_counts(len(rows.sites.points))
+        rule = *self._neighbor_counts(len(rows.sites.points)), self.ordering, seed
         neighborhoods = Neighborhoods(
-            rows.sites, guide.metric, n_fit, n_predict, self.ordering, seed
+            rows.sites, guide.metric, *rule, guide if self._is_guided else None
         )
         # Without noise, w is y - X beta, and the two models are one.
         latent = self.model == "latent" and covariance.delta2 > 0

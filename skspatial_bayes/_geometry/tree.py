@@ -6,7 +6,6 @@ from skspatial_bayes._kernels.tree import nearest_earlier, pick_farthest, split_
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.threads import map_chunks, map_tasks
 
-_LEAF_SIZE = 24
 _TILE_LEVELS = 10  # a tile has 2**10 leaves, which fit in a core's cache
 _GLOBAL_SHARE = 128  # one site in this many is ordered over the whole map
 
@@ -18,9 +17,9 @@ class SiteTree:
     results are in the order of the rows as given.
     """
 
-    def __init__(self, points: Floats) -> None:
+    def __init__(self, points: Floats, leaf_size: int = 24) -> None:
         n_points = len(points)
-        depth = max(0, int(np.ceil(np.log2(n_points / _LEAF_SIZE))))
+        depth = max(0, int(np.ceil(np.log2(n_points / leaf_size))))
         self._points = np.array(points, dtype=np.float64, order="C")
         self.index = np.arange(n_points, dtype=np.int32)
         self._starts = np.arange(2**depth + 1) * n_points // 2**depth
@@ -35,7 +34,13 @@ class SiteTree:
         arrays = self._points, self.index, self._starts, self._boxes
         map_tasks(lambda root: split_nodes(*arrays, root, n_levels), roots)
 
-    def _reduce_nodes(self, values: np.ndarray, ufunc: np.ufunc) -> np.ndarray:
+    @property
+    def arrays(self) -> tuple[Floats, Ints, Floats]:
+        """The points in tree order, each leaf's first row and each node's box, for a kernel."""
+        return self._points, self._starts, self._boxes
+
+    def reduce_nodes(self, values: np.ndarray, ufunc: np.ufunc) -> np.ndarray:
+        """Reduce values in tree order over each node."""
         levels = [ufunc.reduceat(values, self._starts[:-1])]
         while len(levels[-1]) > 1:
             levels.append(ufunc(levels[-1][::2], levels[-1][1::2]))
@@ -50,7 +55,7 @@ class SiteTree:
         n_points = len(self._points)
         gaps, radii = np.full(n_points, np.finfo(float).max), np.empty(n_points)
         gaps[np.argmin(sum((axis - axis.mean()) ** 2 for axis in self._points.T))] = np.inf
-        state = self._points, self._starts, self._boxes, gaps, self._reduce_nodes(gaps, np.maximum)
+        state = *self.arrays, gaps, self.reduce_nodes(gaps, np.maximum)
         pick_farthest(*state, 1, max(1, n_exact, n_points // _GLOBAL_SHARE), radii)
         map_tasks(
             lambda tile: pick_farthest(*state, tile, n_points, radii), self._tiles, "Ordering"
@@ -64,7 +69,7 @@ class SiteTree:
         Points before row ``first`` only serve as neighbours, and have no row in the result.
         """
         rank = rank.astype(np.int32, copy=False)[self.index]
-        tree = self._points, self._starts, self._boxes, rank, self._reduce_nodes(rank, np.minimum)
+        tree = *self.arrays, rank, self.reduce_nodes(rank, np.minimum)
         neighbors = np.empty((len(rank), n_neighbors), np.int32)
 
         def search(rows: slice) -> None:

@@ -13,7 +13,8 @@ from skspatial_bayes._inference.priors import Prior
 from skspatial_bayes._kernels.gradients import Tangent
 from skspatial_bayes._models.base import CovarianceModel, Sensitivity, SingularError
 from skspatial_bayes._models.covariance import Covariance
-from skspatial_bayes._models.nngp_response import Neighborhoods, ResponseNNGP
+from skspatial_bayes._models.neighborhoods import Neighborhoods
+from skspatial_bayes._models.nngp_response import ResponseNNGP
 from skspatial_bayes._models.observations import Moments, Observations
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.threads import map_tasks
@@ -28,7 +29,8 @@ Build: TypeAlias = Callable[[Observations, Covariance, Covariance], CovarianceMo
 
 def stand_in(rows: Observations, guide: Covariance, covariance: Covariance) -> CovarianceModel:
     """Build the NNGP that explores for the models without derivatives."""
-    return ResponseNNGP(covariance, Neighborhoods(rows.sites, guide.metric, 30, 30, "maxmin", 0))
+    neighborhoods = Neighborhoods(rows.sites, guide.metric, 30, 30, "maxmin", 0, guide)
+    return ResponseNNGP(covariance, neighborhoods)
 
 
 @dataclass(frozen=True)

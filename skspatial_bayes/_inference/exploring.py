@@ -31,21 +31,30 @@ def stretch_penalty(n_coordinates: int, n_sites: int) -> float:
     return 2 + n_coordinates * np.log(n_sites) / 2
 
 
-def explore(
+def scout_out(
     space: SearchSpace,
     scout: Evidence,
-    pilot: Evidence,
     on_pass: Callable[[], object],
     like: Covariance | None = None,
 ) -> Optimum:
-    """Return the pilot's optimum. Given ``like``, only its metric is tried as a start."""
-    explorer = _Explorer(space, scout, on_pass)
-    optimum = explorer.find_hill([with_metric_of(like, space)] if like else metric_starts(space))
-    if scout is not pilot:
-        explorer = _Explorer(space, pilot, on_pass)
-        start = lift_noise(explorer, optimum.point)
-        optimum = explorer.widen(explorer.settle(start, explorer.in_use(start), _ROUGH))
-    return optimum
+    """Return the scout's optimum. Given ``like``, only its metric is tried as a start."""
+    metrics = [with_metric_of(like, space)] if like else metric_starts(space)
+    return _Explorer(space, scout, on_pass).find_hill(metrics)
+
+
+def refine(
+    space: SearchSpace,
+    scouted: Optimum,
+    scout: Evidence,
+    pilot: Evidence,
+    on_pass: Callable[[], object],
+) -> Optimum:
+    """Go on from the scout's optimum to the pilot's."""
+    if scout is pilot:
+        return scouted
+    explorer = _Explorer(space, pilot, on_pass)
+    start = lift_noise(explorer, scouted.point)
+    return explorer.widen(explorer.settle(start, explorer.in_use(start), _ROUGH))
 
 
 def lift_noise(climber: Climber, point: Floats) -> Floats:

@@ -116,6 +116,10 @@ class SearchSpace:
         names = dict.fromkeys(slot.name for slot in self.slots)
         return sorted(names, key=lambda name: (name != "phi", name != "delta2"))
 
+    def n_in_use(self, point: Floats) -> int:
+        """Count the parameters, but for the anisotropies that are absent at a point."""
+        return int(np.count_nonzero(~self.optional | (point != 0)))
+
     def optional_groups(self) -> list[Ints]:
         """Return the coordinates that enter or stay out together."""
         groups = [slot.at.start + np.flatnonzero(slot.learnable.optional) for slot in self.slots]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from skspatial_bayes._inference.choosing import choose_form
+from skspatial_bayes._inference.choosing import SITES_PER_PARAMETER, choose_form
 from skspatial_bayes._inference.climbing import Climber
 from skspatial_bayes._inference.evidence import Evidence
 from skspatial_bayes._inference.exploring import lift_noise, stretch_penalty
@@ -24,7 +24,6 @@ from skspatial_bayes._runtime.threads import progress
 
 _MILD_STRETCH = 0.2  # on the log scale: ranges that differ by half
 _MIN_SIGNAL = 3.0  # gain in log evidence over independent rows
-_SITES_PER_PARAMETER = 10
 _MISFIT = np.log(1.4)  # of the leave-one-out errors' size to the claimed one, either way
 
 
@@ -134,8 +133,8 @@ def _warn_of_misfit(pilot: Evidence, covariance: Covariance, chosen: bool) -> No
 
 
 def _warn_if_overgrown(space: SearchSpace, point: Floats, n_sites: int) -> None:
-    n_parameters = np.count_nonzero(~space.optional | (point != 0))
-    if len(space.form.terms) > 1 and n_sites < _SITES_PER_PARAMETER * n_parameters:
+    n_parameters = space.n_in_use(point)
+    if len(space.form.terms) > 1 and n_sites < SITES_PER_PARAMETER * n_parameters:
         warn(
             f"The covariance has {n_parameters} parameters to learn from {n_sites} sites, which "
             "cannot pin them down. Use fewer terms, fix some values, or use covariance='auto'."

@@ -1,5 +1,7 @@
 """The main kernel: krige each target from its own few neighbours, LANES targets at a time."""
 
+from typing import Any
+
 import numpy as np
 
 from skspatial_bayes._kernels.compile import inlined, kernel
@@ -38,6 +40,14 @@ def gather_neighbors(
                 offsets[axis, i, lane] = sources[source, axis] - targets[first + lane, axis]
 
 
+@inlined
+def _invert_pivot(diagonal: Floats, j: int) -> Any:
+    pivot = load(diagonal, j)
+    inverse = if_less(MIN_VARIANCE, pivot, 1.0 / sqrt(pivot), 0.0)
+    store(diagonal, j, inverse)
+    return inverse
+
+
 @kernel
 def condition(factor: Floats, diagonal: Floats, m: int) -> None:
     """Factorise m neighbours and their target, the last row, in place.
@@ -46,23 +56,35 @@ def condition(factor: Floats, diagonal: Floats, m: int) -> None:
     target's row turns into its weights k. A neighbour that is redundant gets weight 0.
     """
     store(diagonal, m, broadcast(1.0))
-    for j in range(m):
-        pivot, pivot_row = load(diagonal, j), triangle(j)
-        inverse = if_less(MIN_VARIANCE, pivot, 1.0 / sqrt(pivot), 0.0)
-        store(diagonal, j, inverse)
-        # Two rows at a time share their loads. An odd one out is paired with a spare row.
-        for i in range(j + 1, m + 1, 2):
+    # Two columns and two rows at a time share their loads. An odd row out has a spare one below.
+    for j in range(0, m, 2):
+        left, right = triangle(j), triangle(j + 1)
+        left_inverse, between = _invert_pivot(diagonal, j), load(factor, right + j)
+        for k in range(j):
+            between -= load(factor, right + k) * load(factor, left + k)
+        between *= left_inverse
+        store(factor, right + j, between)
+        store(diagonal, j + 1, load(diagonal, j + 1) - between * between)
+        if j + 1 == m:
+            break
+        right_inverse = _invert_pivot(diagonal, j + 1)
+        for i in range(j + 2, m + 1, 2):
             upper, lower = triangle(i), triangle(i + 1)
-            first_sum, second_sum = load(factor, upper + j), load(factor, lower + j)
+            a, b = load(factor, upper + j), load(factor, upper + j + 1)
+            c, d = load(factor, lower + j), load(factor, lower + j + 1)
             for k in range(j):
-                shared = load(factor, pivot_row + k)
-                first_sum -= load(factor, upper + k) * shared
-                second_sum -= load(factor, lower + k) * shared
-            first_sum, second_sum = first_sum * inverse, second_sum * inverse
-            store(factor, upper + j, first_sum)
-            store(factor, lower + j, second_sum)
-            store(diagonal, i, load(diagonal, i) - first_sum * first_sum)
-            store(diagonal, i + 1, load(diagonal, i + 1) - second_sum * second_sum)
+                of_left, of_right = load(factor, left + k), load(factor, right + k)
+                of_upper, of_lower = load(factor, upper + k), load(factor, lower + k)
+                a, b = a - of_upper * of_left, b - of_upper * of_right
+                c, d = c - of_lower * of_left, d - of_lower * of_right
+            a, c = a * left_inverse, c * left_inverse
+            b, d = (b - a * between) * right_inverse, (d - c * between) * right_inverse
+            store(factor, upper + j, a)
+            store(factor, upper + j + 1, b)
+            store(factor, lower + j, c)
+            store(factor, lower + j + 1, d)
+            store(diagonal, i, load(diagonal, i) - a * a - b * b)
+            store(diagonal, i + 1, load(diagonal, i + 1) - c * c - d * d)
 
     last = triangle(m)
     for j in range(m - 1, -1, -1):

@@ -10,19 +10,19 @@ from skspatial_bayes._kernels.compile import inlined, kernel
 from skspatial_bayes._kernels.lanes import LANES, any_less, broadcast, if_less, load, store
 from skspatial_bayes._runtime.arrays import Floats, Ints
 
-_STACK = 128
+STACK = 128
 
 
 @inlined
-def _squared_distance(points: Floats, i: int, j: int) -> float:
+def squared_distance(points: Floats, i: int, others: Floats, j: int) -> float:
     # Spelt out: a loop over two or three axes costs more than its arithmetic.
-    total = (points[i, 0] - points[j, 0]) ** 2
+    total = (points[i, 0] - others[j, 0]) ** 2
     if points.shape[1] > 1:
-        total += (points[i, 1] - points[j, 1]) ** 2
+        total += (points[i, 1] - others[j, 1]) ** 2
     if points.shape[1] > 2:
-        total += (points[i, 2] - points[j, 2]) ** 2
+        total += (points[i, 2] - others[j, 2]) ** 2
     for axis in range(3, points.shape[1]):
-        total += (points[i, axis] - points[j, axis]) ** 2
+        total += (points[i, axis] - others[j, axis]) ** 2
     return total
 
 
@@ -33,7 +33,7 @@ def _axis_gap(points: Floats, i: int, boxes: Floats, node: int, axis: int) -> fl
 
 
 @inlined
-def _squared_gap(points: Floats, i: int, boxes: Floats, node: int) -> float:
+def squared_gap(points: Floats, i: int, boxes: Floats, node: int) -> float:
     total = _axis_gap(points, i, boxes, node, 0)
     if points.shape[1] > 1:
         total += _axis_gap(points, i, boxes, node, 1)
@@ -114,7 +114,7 @@ def pick_farthest(
     ``node_gaps`` the largest in each node. A picked point's gap goes to ``radii``.
     """
     n_leaves = len(starts) - 1
-    stack = np.empty(_STACK, np.int64)
+    stack = np.empty(STACK, np.int64)
     for _ in range(n_picks):
         if node_gaps[root] < 0:
             return
@@ -132,7 +132,7 @@ def pick_farthest(
             node = stack[top]
             if node < 0:  # both children are done
                 node_gaps[-node] = max(node_gaps[-2 * node], node_gaps[1 - 2 * node])
-            elif _squared_gap(points, pick, boxes, node) > node_gaps[node]:
+            elif squared_gap(points, pick, boxes, node) > node_gaps[node]:
                 continue
             elif node < n_leaves:
                 stack[top], stack[top + 1], stack[top + 2] = -node, 2 * node, 2 * node + 1
@@ -140,7 +140,7 @@ def pick_farthest(
             else:
                 largest = -1.0
                 for i in range(starts[node - n_leaves], starts[node - n_leaves + 1]):
-                    gaps[i] = min(gaps[i], _squared_distance(points, i, pick))
+                    gaps[i] = min(gaps[i], squared_distance(points, i, points, pick))
                     largest = max(largest, gaps[i])
                 node_gaps[node] = largest
 
@@ -163,7 +163,7 @@ def nearest_earlier(
     numbers, ``index``.
     """
     n_leaves, m, n_axes = len(starts) - 1, neighbors.shape[1], points.shape[1]
-    stack = np.empty(_STACK, np.int64)
+    stack = np.empty(STACK, np.int64)
     best, best_distances = np.empty((m, LANES)), np.empty((m, LANES))
     lanes = np.empty((n_axes + 1, LANES))  # the targets' coordinates, then their ranks
     for first in range(0, len(targets), LANES):
@@ -191,8 +191,8 @@ def nearest_earlier(
             if not any_less(gap, limit):
                 continue
             if node < n_leaves:
-                left = _squared_gap(points, leader, boxes, 2 * node)
-                nearer = 2 * node + (_squared_gap(points, leader, boxes, 2 * node + 1) < left)
+                left = squared_gap(points, leader, boxes, 2 * node)
+                nearer = 2 * node + (squared_gap(points, leader, boxes, 2 * node + 1) < left)
                 stack[top], stack[top + 1] = nearer ^ 1, nearer
                 top += 2
                 continue

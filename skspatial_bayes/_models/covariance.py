@@ -10,6 +10,7 @@ from skspatial_bayes._kernels import correlation
 from skspatial_bayes._kernels.correlation import Program, fill_correlations
 from skspatial_bayes._kernels.kriging import krige_locally
 from skspatial_bayes._kernels.lanes import LANES
+from skspatial_bayes._kernels.selection import select_greedily
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.persistence import migration, saved
 from skspatial_bayes._runtime.threads import map_chunks
@@ -88,6 +89,14 @@ class Covariance:
             metric[n, n] = self._time_against_space()
         return metric
 
+    @cached_property
+    def has_one_distance(self) -> bool:
+        """Whether ``metric`` says about all there is to say on which points are alike."""
+        first, *others = self.form.terms
+        return not self.axes.has_time or (
+            not others and "time_scale" in first._inherited(self.axes)
+        )
+
     def _time_against_space(self) -> float:
         factors, transforms = self.program[:2]
         n, product = self.axes.n_space, factors[:, correlation.PRODUCT]
@@ -139,6 +148,15 @@ class Covariance:
 
         map_chunks(solve, len(neighbors), chunk_size(neighbors.shape[1]))
         return weights, variances
+
+    def select(
+        self, sources: Floats, source_noise: Floats, targets: Floats, pools: Ints, count: int
+    ) -> Ints:
+        """Return the ``count`` sources in each target's pool that tell most, padded with -1."""
+        chosen = np.full((len(pools), count), -1, np.int32)
+        settings = self.program, self.delta2, self.jitter, sources, source_noise
+        select_greedily(*settings, targets, pools, chosen)
+        return chosen
 
 
 @migration("covariance", version=1)

@@ -4,15 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from skspatial_bayes._geometry.graph import Graph, build_graph
 from skspatial_bayes._geometry.sites import distinct_sites
 from skspatial_bayes._kernels import sparse
 from skspatial_bayes._kernels.gradients import Tangent, differentiate_terms
 from skspatial_bayes._kernels.kriging import MIN_VARIANCE
 from skspatial_bayes._kernels.lanes import LANES
-from skspatial_bayes._models.base import ErrorSampler, Memo, Sensitivity, SingularError, Statistics
+from skspatial_bayes._models.base import (
+    ErrorSampler,
+    Memo,
+    Sensitivity,
+    SingularError,
+    Statistics,
+    Targets,
+)
 from skspatial_bayes._models.covariance import Covariance, chunk_size
 from skspatial_bayes._models.dense import covariance_root
+from skspatial_bayes._models.neighborhoods import Neighborhoods, renumber
+from skspatial_bayes._models.observations import Sites
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.threads import map_chunks
 
@@ -79,26 +87,24 @@ def conditional_sensitivity(
 
 def kriging_error_sampler(
     covariance: Covariance,
-    sources: Floats,
-    source_noise: Floats,
-    targets: Floats,
+    neighborhoods: Neighborhoods,
+    sources: Sites,
+    targets: Targets,
     neighbors: Ints,
     weights: Floats,
-    exact: bool,
-    memo: Memo,
 ) -> ErrorSampler:
     """Draw w0 - k'(w + e)[N] from the prior over the targets and the sources that they use.
 
-    The prior is an NNGP, or the full GP if it is small or ``exact`` is set.
+    The prior is an NNGP, or the full GP if it is small or the model is exact.
     """
-    is_used = np.zeros(len(sources), dtype=bool)
-    is_used[neighbors] = True
-    used = np.flatnonzero(is_used)
-    neighbors = (np.cumsum(is_used, dtype=np.int32) - 1)[neighbors]
-    noise_sd = np.sqrt(covariance.delta2 * source_noise[used] + covariance.jitter)[:, np.newaxis]
-    points = np.concatenate([sources[used], targets])
+    used, neighbors = renumber(neighbors)
+    noise_sd = np.sqrt(covariance.delta2 * sources.noise[used] + covariance.jitter)[:, np.newaxis]
+    points = np.concatenate([sources.points[used], targets.points])
     first_rows, site = distinct_sites(points, covariance.axes.n_space)
-    draw_prior = _prior_sampler(covariance, points[first_rows], neighbors.shape[1], exact, memo)
+    if len(first_rows) <= _DENSE_PRIOR_SITES or (neighborhoods.complete and len(neighbors) <= 5000):
+        draw_prior = _dense_sampler(covariance, points[first_rows])
+    else:
+        draw_prior = _nngp_sampler(covariance, neighborhoods, points[first_rows], targets.memo)
 
     def draw(rng: np.random.Generator, n_draws: int) -> Floats:
         field = draw_prior(rng, n_draws)
@@ -108,23 +114,25 @@ def kriging_error_sampler(
     return draw
 
 
-def _prior_sampler(
-    covariance: Covariance, sites: Floats, n_neighbors: int, exact: bool, memo: Memo
-) -> ErrorSampler:
-    if exact or len(sites) <= _DENSE_PRIOR_SITES:
-        root = covariance_root(covariance, sites)
-        return lambda rng, n_draws: root @ rng.standard_normal((root.shape[1], n_draws))
+def _dense_sampler(covariance: Covariance, points: Floats) -> ErrorSampler:
+    root = covariance_root(covariance, points)
+    return lambda rng, n_draws: root @ rng.standard_normal((root.shape[1], n_draws))
 
+
+def _nngp_sampler(
+    covariance: Covariance, like: Neighborhoods, points: Floats, memo: Memo
+) -> ErrorSampler:
     # A smooth kernel with no nugget has wild weights, which would amplify rounding down the graph.
-    prior = replace(covariance, delta2=0.0, jitter=_PRIOR_JITTER)
-    n_neighbors = max(n_neighbors, 30)
-    key = sites.tobytes(), prior.metric.tobytes(), n_neighbors
-    graph: Graph = memo.get("prior", key, lambda: build_graph(sites, prior.metric, n_neighbors))
-    weights, variances = prior.krige_locally(sites, np.zeros(len(sites)), sites, graph.neighbors)
+    prior, noise = replace(covariance, delta2=0.0, jitter=_PRIOR_JITTER), np.zeros(len(points))
+    bare = Sites.bare(points, np.empty((len(points), 0)), noise, like.sites.n_space)
+    sites = memo.get("prior", points.tobytes(), lambda: bare)  # which remember their graph
+    m, guide = max(like.n_predict, 30), like.guide and prior
+    graph = Neighborhoods(sites, prior.metric, m, m, "maxmin", 0, guide).graph()
+    weights, variances = prior.krige_locally(points, noise, points, graph.neighbors)
     sd = np.sqrt(variances + prior.jitter)[:, np.newaxis]
 
     def draw(rng: np.random.Generator, n_draws: int) -> Floats:
-        field = sd * rng.standard_normal((len(sites), n_draws))
+        field = sd * rng.standard_normal((len(points), n_draws))
         sparse.propagate(weights, graph.neighbors, graph.order, field)
         return field
 

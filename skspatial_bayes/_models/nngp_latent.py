@@ -16,7 +16,8 @@ from skspatial_bayes._models.base import (
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.latent_solver import LatentSolver
 from skspatial_bayes._models.local_kriging import weighted_sum
-from skspatial_bayes._models.nngp_response import Neighborhoods, ResponseNNGP
+from skspatial_bayes._models.neighborhoods import Neighborhoods
+from skspatial_bayes._models.nngp_response import ResponseNNGP
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.persistence import saved
 from skspatial_bayes._runtime.threads import map_tasks
@@ -43,7 +44,9 @@ class LatentNNGP(CovarianceModel):
 
     def _noiseless(self) -> ResponseNNGP:
         """Return the model that carries the field from the sites to new points."""
-        return ResponseNNGP(replace(self.covariance, delta2=0.0), self.neighborhoods)
+        guide = self.neighborhoods.guide and replace(self.neighborhoods.guide, delta2=0.0)
+        neighborhoods = replace(self.neighborhoods, guide=guide)
+        return ResponseNNGP(replace(self.covariance, delta2=0.0), neighborhoods)
 
     def _solver(self) -> LatentSolver:
         neighborhoods = self.neighborhoods
@@ -79,9 +82,8 @@ class LatentNNGP(CovarianceModel):
     def krige_field(self, targets: Targets) -> Kriging:
         """Take the variance from seeded draws at the sites, which are made once and kept."""
         nearest, new_rows, new = self._match(targets)
-        draws, noiseless = self._draws_for_variance(), self._noiseless()
-        neighbors = self.neighborhoods.of(new)
-        weights, left_over = noiseless.weights(new.points, neighbors)
+        draws = self._draws_for_variance()
+        _, neighbors, weights, left_over = self._noiseless().kriging_weights(new)
 
         def squares(block: Floats) -> Floats:
             errors = block[nearest].astype(np.float64)
@@ -112,10 +114,10 @@ class LatentNNGP(CovarianceModel):
         if not len(new_rows):
             return lambda rng, n_draws: solver.draw(rng, n_draws, nearest)
 
-        noiseless, neighbors = self._noiseless(), self.neighborhoods.of(new)
-        weights = noiseless.weights(new.points, neighbors)[0]
+        noiseless = self._noiseless()
+        _, neighbors, weights, _ = noiseless.kriging_weights(new)
         draw_left_over = noiseless.error_sampler(new)
-        used, local = np.unique(np.append(nearest, neighbors), return_inverse=True)
+        used, local = np.unique(np.append(nearest, neighbors.clip(0)), return_inverse=True)
         local_neighbors = local[len(nearest) :].reshape(neighbors.shape).astype(np.int32)
 
         def draw(rng: np.random.Generator, n_draws: int) -> Floats:

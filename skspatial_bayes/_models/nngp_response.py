@@ -1,12 +1,10 @@
 """The response NNGP: V^-1 is approximated by (I - A)' D^-1 (I - A)."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from skspatial_bayes._geometry.frame import Frame
-from skspatial_bayes._geometry.graph import Graph, build_graph
-from skspatial_bayes._geometry.search import NeighborSearch
 from skspatial_bayes._kernels import sparse
 from skspatial_bayes._kernels.gradients import Tangent
 from skspatial_bayes._models.base import (
@@ -25,60 +23,11 @@ from skspatial_bayes._models.local_kriging import (
     kriging_error_sampler,
     weighted_sum,
 )
+from skspatial_bayes._models.neighborhoods import Neighborhoods, side_by_side
 from skspatial_bayes._models.observations import Sites
 from skspatial_bayes._runtime.arrays import Floats, Ints
-from skspatial_bayes._runtime.checks import check_memory
 from skspatial_bayes._runtime.persistence import saved
 from skspatial_bayes._runtime.threads import chunks, map_chunks
-
-
-@saved("neighborhoods")
-@dataclass(frozen=True, eq=False)
-class Neighborhoods:
-    """How sites find their neighbours. Results are remembered on the sites and the targets.
-
-    ``metric`` is kept apart from the covariance's, so that the evidence is smooth while that moves.
-    """
-
-    sites: Sites
-    metric: Floats
-    n_fit: int
-    n_predict: int
-    ordering: str
-    seed: int
-
-    @property
-    def complete(self) -> bool:
-        """Whether every site is a neighbour."""
-        return self.n_fit >= len(self.sites.points) - 1
-
-    def graph(self) -> Graph:
-        settings = self.n_fit, self.ordering, self.seed
-
-        def build() -> Graph:
-            n_sites = len(self.sites.points)
-            m = min(max(self.n_fit, self.n_predict), n_sites)
-            what = f"Conditioning {n_sites:,} sites on {m:,} neighbours"
-            check_memory(4.0 * n_sites * m + 32.0 * m**2, what, "Lower n_neighbors.")
-            return build_graph(self.sites.points, self.metric, *settings)
-
-        return self.sites.memo.get("graph", (self.metric.tobytes(), settings), build)
-
-    def nearest(self, points: Floats, k: int) -> tuple[Floats, Ints]:
-        """Return the distances to the nearest sites, in an arbitrary unit, and those sites."""
-
-        def build() -> tuple[Frame, NeighborSearch]:
-            frame = Frame.around(self.sites.points, self.metric)
-            return frame, NeighborSearch(frame(self.sites.points))
-
-        frame, search = self.sites.memo.get("search", self.metric.tobytes(), build)
-        return search.query(frame(points), k)
-
-    def of(self, targets: Targets) -> Ints:
-        key = self.sites, self.metric.tobytes(), self.n_predict
-        return targets.memo.get(
-            "neighbors", key, lambda: self.nearest(targets.points, self.n_predict)[1]
-        )
 
 
 @saved("nngp_response")
@@ -109,29 +58,38 @@ class ResponseNNGP(CovarianceModel):
         return self.covariance.krige_locally(self.sites.points, self.sites.noise, points, neighbors)
 
     def krige(self, targets: Targets, values: Floats | None = None) -> Kriging:
-        """Krige Z, or other ``values`` at the sites."""
-        source = self.sites.values if values is None else values
-        neighbors = self.neighborhoods.of(targets)
-        result = Kriging(np.empty((len(neighbors), source.shape[1])), np.empty(len(neighbors)))
+        """Krige Z, or other ``values`` at the sites if the guide has no noise to average."""
+        n_targets, n_columns = len(targets.points), self.sites.values.shape[1]
+        result = Kriging(np.empty((n_targets, n_columns)), np.empty(n_targets))
 
-        def fill(rows: slice) -> None:
-            weights, result.variances[rows] = self.weights(targets.points[rows], neighbors[rows])
-            result.values[rows] = weighted_sum(weights, neighbors[rows], source)
+        def fill(group: Ints, sites: Sites, neighbors: Ints, part: slice) -> None:
+            rows, source = group[part], sites.values if values is None else values
+            weights, result.variances[rows] = self.covariance.krige_locally(
+                sites.points, sites.noise, targets.points[rows], neighbors[part]
+            )
+            result.values[rows] = weighted_sum(weights, neighbors[part], source)
 
-        map_chunks(fill, len(neighbors), min(4096, chunk_size(neighbors.shape[1])))
+        for rows, sources in self.neighborhoods.of(targets):
+            size = min(4096, chunk_size(sources.shape[1]))
+            map_chunks(partial(fill, rows, *self.neighborhoods.resolve(sources)), len(rows), size)
         return result
 
+    def kriging_weights(self, targets: Targets) -> tuple[Sites, Ints, Floats, Floats]:
+        """Return the sources, each target's neighbours among them, its weights and its variance."""
+        groups = self.neighborhoods.of(targets)
+        sites, neighbors = self.neighborhoods.resolve(side_by_side(groups))
+        weights, variances = np.zeros(neighbors.shape), np.empty(len(neighbors))
+        for rows, sources in groups:
+            width = sources.shape[1]
+            weights[rows, :width], variances[rows] = self.covariance.krige_locally(
+                sites.points, sites.noise, targets.points[rows], neighbors[rows, :width].copy()
+            )
+        return sites, neighbors, weights, variances
+
     def error_sampler(self, targets: Targets) -> ErrorSampler:
-        neighbors = self.neighborhoods.of(targets)
+        sites, neighbors, weights, _ = self.kriging_weights(targets)
         return kriging_error_sampler(
-            self.covariance,
-            self.sites.points,
-            self.sites.noise,
-            targets.points,
-            neighbors,
-            self.weights(targets.points, neighbors)[0],
-            exact=self.neighborhoods.complete and len(neighbors) <= 5000,
-            memo=targets.memo,
+            self.covariance, self.neighborhoods, sites, targets, neighbors, weights
         )
 
     def precision(self) -> Precision:
@@ -151,4 +109,4 @@ class ResponseNNGP(CovarianceModel):
         return sites.row_precision(solved, diagonal[:, 0], covariance.delta2)
 
     def release(self) -> None:
-        self.sites.memo.forget("graph")
+        self.neighborhoods.release()

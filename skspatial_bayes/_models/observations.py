@@ -134,6 +134,11 @@ class Sites:
     repeats: Repeats | None
     memo: Memo = field(init=False, default_factory=Memo)
 
+    @staticmethod
+    def bare(points: Floats, values: Floats, noise: Floats, n_space: int) -> "Sites":
+        """Return sites that only serve as neighbours, and know nothing of rows."""
+        return Sites(points, values, noise, n_space, np.empty(0, dtype=np.int32), None)
+
     def check_interpolable(self) -> None:
         if self.repeats is not None and self.repeats.conflicting:
             raise ValueError(

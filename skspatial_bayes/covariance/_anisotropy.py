@@ -109,7 +109,7 @@ class Anisotropy:
         self._generators = np.zeros((n_stretches + axes.has_height, n, n))
         self._generators[:n_stretches, :3, :3] = stretches[:n_stretches]
         self.optional: Bools = np.arange(len(self._generators)) < n_stretches
-        starts = [np.zeros(n_stretches)]
+        starts: list[Floats] = [np.zeros(n_stretches)]
         if np.abs(standardising[:n_stretches]).max(initial=0) > _ELONGATED:
             starts.append(standardising)
         if n_stretches and not axes.sphere and (grain := domain.grain) is not None:

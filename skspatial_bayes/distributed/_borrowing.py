@@ -10,41 +10,23 @@ import numpy as np
 from dask.delayed import Delayed
 
 from skspatial_bayes._geometry.search import NeighborSearch
-from skspatial_bayes._models.base import Targets
-from skspatial_bayes._models.nngp_response import Neighborhoods
+from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.neighborhoods import Neighborhoods
 from skspatial_bayes._models.observations import Sites
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.threads import chunks
 from skspatial_bayes.distributed._tasks import (
     Exchange,
-    compute,
     constant,
-    deal,
     identify,
     owners,
-    relay,
     task,
 )
-from skspatial_bayes.distributed._tiles import Tiles, from_records, to_records, with_halo
+from skspatial_bayes.distributed._tiles import Tiles, to_records, with_halo
 from skspatial_bayes.distributed._tiling import distances, tiles_in_reach
 
 CHUNK_ROWS = 2**15
 _NUDGE = 1e-11  # of the map's size
-
-
-@dataclass(frozen=True, eq=False)
-class KnownNeighbors(Neighborhoods):
-    """The neighbourhoods of one set of targets, which have been found already."""
-
-    neighbors: Ints
-
-    @staticmethod
-    def among(sites: Sites, neighbors: Ints, metric: Floats) -> "KnownNeighbors":
-        k = neighbors.shape[1]
-        return KnownNeighbors(sites, metric, k, k, "maxmin", 0, neighbors)
-
-    def of(self, targets: Targets) -> Ints:
-        return self.neighbors
 
 
 @dataclass(frozen=True)
@@ -54,14 +36,16 @@ class Search:
     boxes: Floats
     metric: Floats
     k: int
+    guide: Covariance | None
 
     @staticmethod
-    def of(tiles: Tiles, metric: Floats, k: int) -> "Search":
-        return Search(tiles.boxes, metric, min(k, int(tiles.n_sites.sum())))
+    def of(tiles: Tiles, metric: Floats, k: int, guide: Covariance | None) -> "Search":
+        n_sites = int(tiles.n_sites.sum())
+        return Search(tiles.boxes, metric, min(k, n_sites), guide if k < n_sites else None)
 
     def at_home(self, sites: Sites) -> Neighborhoods:
         # A copy, or the tree would stay cached on the tile, where Dask does not count it.
-        return Neighborhoods(replace(sites), self.metric, self.k, self.k, "maxmin", 0)
+        return Neighborhoods(replace(sites), self.metric, self.k, self.k, "maxmin", 0, self.guide)
 
     def place(self, points: Floats) -> Floats:
         return (points - self.boxes[0, 0]) @ self.metric.T
@@ -79,13 +63,13 @@ class Neighborhood:
     def __init__(self, sites: Sites, halo: Floats, search: Search) -> None:
         self.sites = with_halo(sites, halo[:, 1:])
         self._search, self._n_own = search, len(sites.points)
-        self._home = search.at_home(sites)
+        self.home = search.at_home(sites)
         halo_points = self.sites.points[self._n_own :]
         self._abroad = search.abroad(halo_points, halo[:, 0]) if len(halo) else None
 
     def nearest(self, points: Floats) -> Ints:
         search = self._search
-        own = self._home.nearest(points, search.k)[1]
+        own = self.home.nearest(points, search.k)[1]
         if self._abroad is None:
             return own
         placed = search.place(points)
@@ -147,30 +131,3 @@ def borrow(
         halos = exchange(loans, 2 + tiles.record_width, len(tiles))
     nothing = constant(np.empty((0, 1 + tiles.record_width)))
     return {k: halos.get(k, nothing) for k in targets}
-
-
-def _used_sites(
-    sites: Sites, halo: Floats, targets: Floats, tile: int, search: Search
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """Return the identifiers of the targets, their neighbours and the used sites, with records."""
-    neighborhood = Neighborhood(sites, halo, search)
-    neighbors = neighborhood.nearest(targets[:, 1:])
-    identifiers = np.append(identify(tile, np.arange(len(sites.points))), halo[:, 0])
-    used = np.unique(neighbors)
-    records = to_records(neighborhood.sites, used)
-    return targets[:, 0], identifiers[neighbors], identifiers[used], records
-
-
-def fetch_neighbors(tiles: Tiles, points: Floats, search: Search) -> KnownNeighbors:
-    """Bring to the client just those sites that its own points are kriged from."""
-    targets = deal(np.column_stack([tiles.tiling.assign(points), np.arange(len(points)), points]))
-    halos = borrow(tiles, targets, search, relay)
-    tasks = [
-        task(_used_sites, tiles.parts[k], halos[k], rows, tile=k, search=search)
-        for k, rows in targets.items()
-    ]
-    rows, neighbors, identifiers, records = map(np.concatenate, zip(*compute(tasks)))
-    identifiers, first = np.unique(identifiers, return_index=True)
-    positions = np.searchsorted(identifiers, neighbors).astype(np.int32)[np.argsort(rows)]
-    sites = from_records(records[first], tiles.n_axes, tiles.n_space)
-    return KnownNeighbors.among(sites, positions, search.metric)

@@ -14,8 +14,10 @@ import numpy as np
 from dask.delayed import Delayed
 
 from skspatial_bayes._geometry.frame import Frame
-from skspatial_bayes._geometry.graph import build_graph
+from skspatial_bayes._geometry.graph import Graph, build_graph
 from skspatial_bayes._geometry.tree import SiteTree
+from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.neighborhoods import choose_earlier
 from skspatial_bayes._models.observations import Sites
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.checks import check_memory
@@ -28,7 +30,7 @@ from skspatial_bayes.distributed._tasks import (
     unzip,
     weighed,
 )
-from skspatial_bayes.distributed._tiles import Tiles, to_records
+from skspatial_bayes.distributed._tiles import Tiles, to_records, with_halo
 from skspatial_bayes.distributed._tiling import box_gaps, distances, tiles_in_reach
 
 # A tile's first sites have no bound on their ball. If they asked all tiles, the traffic would grow
@@ -59,21 +61,33 @@ class _Draft:
 
 
 def link_tiles(
-    tiles: Tiles, metric: Floats, n_neighbors: int, ordering: str, seed: int
+    tiles: Tiles,
+    metric: Floats,
+    n_neighbors: int,
+    ordering: str,
+    seed: int,
+    guide: Covariance | None,
 ) -> list[Delayed]:
-    """Start to compute each tile's ``TileGraph``, and keep it on the workers."""
+    """Start to compute each tile's ``TileGraph``, and keep it on the workers.
+
+    With a ``guide``, sites choose between their nearest and other earlier sites of their own tile.
+    """
     m = max(1, min(n_neighbors, int(tiles.n_sites.sum()) - 1))
     search = {"metric": metric, "n_neighbors": m}
     order = {"boxes": tiles.boxes, "ordering": ordering, "seed": seed}
     drafted = [task(_draft, part, tile=k, **order, **search) for k, part in enumerate(tiles.parts)]
     drafts, questions = unzip(drafted)
-    if len(tiles) == 1:
-        return persist([task(_alone, drafts[0], record_width=tiles.record_width)])
-    asked = shuffle(questions, 3 + tiles.n_axes, len(tiles))
     own = list(enumerate(zip(tiles.parts, drafts)))
-    answers = [task(_answer, *tile, asked[k], **search) for k, tile in own]
-    offered = shuffle(answers, 3 + tiles.record_width, len(tiles))
-    return persist([task(_settle, *tile, offered[k], **search) for k, tile in own])
+    if len(tiles) == 1:
+        graphs = [task(_alone, drafts[0], record_width=tiles.record_width)]
+    else:
+        asked = shuffle(questions, 3 + tiles.n_axes, len(tiles))
+        answers = [task(_answer, *tile, asked[k], **search) for k, tile in own]
+        offered = shuffle(answers, 3 + tiles.record_width, len(tiles))
+        graphs = [task(_settle, *tile, offered[k], **search) for k, tile in own]
+    if guide is not None and m < tiles.n_sites.sum() - 1:
+        graphs = [task(_choose, *tile, graphs[k], guide=guide) for k, tile in own]
+    return persist(graphs)
 
 
 def _draft(
@@ -162,6 +176,12 @@ def _settle(
         neighbors = neighbors.copy()
         neighbors[border] = index[found]
     return TileGraph(neighbors, offered[:, 2:].copy())
+
+
+def _choose(sites: Sites, draft: _Draft, graph: TileGraph, guide: Covariance) -> TileGraph:
+    nearest = Graph(np.argsort(draft.places[:, 0]), graph.neighbors)
+    chosen = choose_earlier(guide, with_halo(sites, graph.halo), nearest)
+    return TileGraph(chosen.neighbors, graph.halo)
 
 
 def _alone(draft: _Draft, record_width: int) -> TileGraph:

@@ -12,7 +12,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skspatial_bayes._estimators.docstrings import with_shared_docs
 from skspatial_bayes._estimators.nngp import ConjugateNNGPRegressor
-from skspatial_bayes._inference.evidence import PILOT_SITES, Evidence, Recipe
+from skspatial_bayes._inference.choosing import HOLDOUT_SITES
+from skspatial_bayes._inference.evidence import Evidence, Recipe
 from skspatial_bayes._inference.priors import Prior
 from skspatial_bayes._inference.training import Training
 from skspatial_bayes._inference.tuning import Learned
@@ -44,6 +45,7 @@ from skspatial_bayes.distributed._tiles import (
     sample_rows,
 )
 
+_PILOT_SITES = HOLDOUT_SITES  # that come to the client, to explore on
 _RECORDS_KEY = "_tile_records"
 _REQUESTS_KEY = "_metadata_request"  # where scikit-learn keeps what set_score_request asks for
 _ROUTED_METHODS = ("fit", "predict", "score")
@@ -66,7 +68,11 @@ class DistributedNNGPRegressor(ConjugateNNGPRegressor):
     n_neighbors : int, default=15
         The earlier sites that each site conditions on.
     n_neighbors_predict : int or "auto", default="auto"
-        The training sites that each prediction uses. "auto" is 30, or ``n_neighbors`` if larger.
+        A number makes each prediction use that many nearest sites, and turns ``neighbors="auto"``
+        off. "auto" starts from 30, or ``n_neighbors`` if larger.
+    neighbors : {"auto", "nearest"}, default="auto"
+        As for :class:`~skspatial_bayes.ConjugateNNGPRegressor`. Beyond its nearest sites, a
+        prediction sees only a sample of the other tiles.
     ordering : {"maxmin", "coordinate", "sum", "random"}, default="maxmin"
         The order of the sites: coarse to fine, by the first coordinate, by the sum of the
         coordinates, or at random.
@@ -103,6 +109,7 @@ class DistributedNNGPRegressor(ConjugateNNGPRegressor):
         tile_size: int = 250_000,
         n_neighbors: int = 15,
         n_neighbors_predict: int | str = "auto",
+        neighbors: str = "auto",
         ordering: str = "maxmin",
         model: str = "response",
         coords: Any = None,
@@ -125,6 +132,7 @@ class DistributedNNGPRegressor(ConjugateNNGPRegressor):
         super().__init__(
             n_neighbors=n_neighbors,
             n_neighbors_predict=n_neighbors_predict,
+            neighbors=neighbors,
             ordering=ordering,
             model=model,
             coords=coords,
@@ -193,7 +201,7 @@ class DistributedNNGPRegressor(ConjugateNNGPRegressor):
             layout = self._infer_layout(sample.table)
             choices = self._specifications(layout)  # refuses a bad covariance before the rows move
             advance()
-            pilot_sites = PILOT_SITES if len(choices) > 1 or choices[0].free else 0
+            pilot_sites = _PILOT_SITES if len(choices) > 1 or choices[0].free else 0
             rows = build_tiles(batches, sample, n_tiles, layout, self.trend, pilot_sites)
             advance()
         return rows
@@ -204,9 +212,9 @@ class DistributedNNGPRegressor(ConjugateNNGPRegressor):
                 "DistributedNNGPRegressor cannot be an inner estimator. Use ConjugateNNGPRegressor "
                 "there, under joblib's dask backend."
             )
-        n_fit, n_predict = self._neighbor_counts(int(training.tiles.n_sites.sum()))
-        build = TileSums(training.tiles, n_fit, n_predict, self.ordering, self._structure_seed())
-        return Recipe(build)
+        counts = self._neighbor_counts(int(training.tiles.n_sites.sum()))
+        rule = *counts, self.ordering, self._structure_seed(), self._is_guided
+        return Recipe(TileSums(training.tiles, *rule))
 
     def _evidence(self, training: Training, recipe: Recipe) -> Evidence:
         rows, sums = cast(TiledRows, training), cast(TileSums, recipe.build)
@@ -217,9 +225,9 @@ class DistributedNNGPRegressor(ConjugateNNGPRegressor):
         return TiledEvidence(rows, recipe, make_prior, pilot, sums)
 
     def _learn(self, evidence: Evidence, layout: Layout, pilot_only: bool = False) -> Learned:
-        pilot = evidence.pilot()
-        whole = len(pilot.rows) == len(evidence.rows)  # then the tiles have nothing to add
-        return super()._learn(pilot if whole else evidence, layout, pilot_only)
+        local = evidence.explorer()
+        whole = len(local.rows) == len(evidence.rows)  # then the tiles have nothing to add
+        return super()._learn(local if whole else evidence, layout, pilot_only)
 
     def _read_new(self, X: Any) -> Table:
         if is_lazy(X):

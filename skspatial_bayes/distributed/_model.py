@@ -25,8 +25,9 @@ from skspatial_bayes._models.nngp_response import ResponseNNGP
 from skspatial_bayes._models.observations import Sites
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.persistence import saved
-from skspatial_bayes.distributed._borrowing import Search, fetch_neighbors
+from skspatial_bayes.distributed._borrowing import Search
 from skspatial_bayes.distributed._conditioning import TileGraph, link_tiles
+from skspatial_bayes.distributed._sources import fetch_neighbors
 from skspatial_bayes.distributed._tasks import compute, task
 from skspatial_bayes.distributed._tiles import TiledRows, Tiles, with_halo
 
@@ -71,68 +72,81 @@ class TileSums:
     n_predict: int
     ordering: str
     seed: int
+    guided: bool
     _graphs: Memo = field(default_factory=Memo)
     _sums: dict[Hashable, Statistics | None] = field(default_factory=dict)
 
     def __call__(self, rows: object, guide: Covariance, covariance: Covariance) -> "TiledNNGP":
         """Build a model of the tiles, as a ``Recipe`` does."""
-        return TiledNNGP(covariance, self.tiles, guide.metric, self.n_predict, self)
+        kept = guide if self.guided else None
+        return TiledNNGP(covariance, self.tiles, guide.metric, self.n_predict, (self, guide), kept)
 
-    def under(self, covariances: list[Covariance], metric: Floats) -> list[Statistics | None]:
-        """Return each covariance's statistics, with neighbours found under ``metric``."""
-        keys = [(covariance.key, metric.tobytes()) for covariance in covariances]
+    def under(self, covariances: list[Covariance], guide: Covariance) -> list[Statistics | None]:
+        """Return each covariance's statistics, with the neighbours of ``guide``."""
+        keys = [(covariance.key, self._rule(guide)[0]) for covariance in covariances]
         if new := {key: c for key, c in zip(keys, covariances) if key not in self._sums}:
-            tiles = zip(self.tiles.parts, self._graphs_under(metric))
+            tiles = zip(self.tiles.parts, self._graphs_under(guide))
             tasks = [task(_tile_statistics, *tile, covariances=[*new.values()]) for tile in tiles]
             for key, parts in zip(new, zip(*compute(tasks))):
                 self._sums[key] = None if None in parts else Statistics.total(list(parts))
         return [self._sums[key] for key in keys]
 
-    def sensitivity(self, covariance: Covariance, tangent: Tangent, metric: Floats) -> Sensitivity:
-        tiles = zip(self.tiles.parts, self._graphs_under(metric))
+    def sensitivity(
+        self, covariance: Covariance, tangent: Tangent, guide: Covariance
+    ) -> Sensitivity:
+        tiles = zip(self.tiles.parts, self._graphs_under(guide))
         at = {"covariance": covariance, "tangent": tangent}
         parts = compute([task(_tile_sensitivity, *tile, **at) for tile in tiles])
         if None in parts:
             raise SingularError
         return Sensitivity.total(parts)
 
-    def _graphs_under(self, metric: Floats) -> list[Delayed]:
-        settings = self.n_neighbors, self.ordering, self.seed
-        return self._graphs.get(
-            "graphs", metric.tobytes(), lambda: link_tiles(self.tiles, metric, *settings)
-        )
+    def _rule(self, guide: Covariance) -> tuple[Hashable, Covariance | None]:
+        """Return a key for the neighbours, and the guide if more than its metric decides them."""
+        if self.guided and not guide.has_one_distance:
+            return guide.key, guide
+        return guide.metric.tobytes(), None
+
+    def _graphs_under(self, guide: Covariance) -> list[Delayed]:
+        key, chooser = self._rule(guide)
+        settings = guide.metric, self.n_neighbors, self.ordering, self.seed, chooser
+        return self._graphs.get("graphs", key, lambda: link_tiles(self.tiles, *settings))
 
 
 @saved("tiled_nngp")
 @dataclass(eq=False)
 class TiledNNGP(CovarianceModel):
-    """``metric`` is that of the neighbour searches. Only a model being fitted has ``sums``."""
+    """``metric`` and ``guide`` are as in ``Neighborhoods``.
+
+    Only a model being fitted has ``sums``, with the covariance that its neighbours go by.
+    """
 
     covariance: Covariance
     tiles: Tiles
     metric: Floats
     n_predict: int
-    sums: TileSums | None = None
+    sums: tuple[TileSums, Covariance] | None = None
+    guide: Covariance | None = None
 
     @property
     def search(self) -> Search:
-        return Search.of(self.tiles, self.metric, self.n_predict)
+        return Search.of(self.tiles, self.metric, self.n_predict, self.guide)
 
     def statistics(self) -> Statistics:
         assert self.sums is not None
-        if (statistics := self.sums.under([self.covariance], self.metric)[0]) is None:
+        if (statistics := self.sums[0].under([self.covariance], self.sums[1])[0]) is None:
             raise SingularError
         return statistics
 
     def sensitivity(self, tangent: Tangent) -> Sensitivity:
         assert self.sums is not None
-        return self.sums.sensitivity(self.covariance, tangent, self.metric)
+        return self.sums[0].sensitivity(self.covariance, tangent, self.sums[1])
 
     def _near(self, targets: Targets) -> ResponseNNGP:
         """Return the model of those sites that the targets need."""
         neighborhoods = targets.memo.get(
             "fetched",
-            (self.tiles, self.metric.tobytes(), self.n_predict),
+            (self.tiles, self.metric.tobytes(), self.n_predict, self.guide and self.guide.key),
             lambda: fetch_neighbors(self.tiles, targets.points, self.search),
         )
         return ResponseNNGP(self.covariance, neighborhoods)
@@ -161,12 +175,12 @@ class TiledEvidence(Evidence):
     local: Evidence
     sums: TileSums
 
-    def pilot(self) -> Evidence:
+    def explorer(self) -> Evidence:
         return self.local
 
     def diameter(self, metric: Floats) -> float:
         return float(np.sqrt(12 * np.trace(metric @ self.rows.site_covariance @ metric.T))) or 1.0
 
     def score(self, covariances: list[Covariance], guide: Covariance) -> Floats:
-        self.sums.under(covariances, guide.metric)  # one pass over the tiles serves them all
+        self.sums.under(covariances, guide)  # one pass over the tiles serves them all
         return super().score(covariances, guide)

@@ -17,16 +17,17 @@ from skspatial_bayes._models.nngp_response import ResponseNNGP
 from skspatial_bayes._models.observations import Sites
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.threads import chunks
-from skspatial_bayes.distributed._borrowing import (
-    CHUNK_ROWS,
-    KnownNeighbors,
-    Neighborhood,
-    Search,
-    borrow,
-)
+from skspatial_bayes.distributed._borrowing import CHUNK_ROWS, Search, borrow
 from skspatial_bayes.distributed._model import TiledNNGP
 from skspatial_bayes.distributed._partitions import in_partition, known_lengths, split
+from skspatial_bayes.distributed._sources import (
+    KnownNeighbors,
+    TileSources,
+    margins,
+    warn_if_hindered,
+)
 from skspatial_bayes.distributed._tasks import as_array, identify, owners, shuffle, task
+from skspatial_bayes.distributed._tiles import from_records
 from skspatial_bayes.distributed._tiling import Tiling
 
 Output: TypeAlias = Callable[[Mixture, Targets, Floats], Floats]
@@ -69,12 +70,15 @@ def predict_lazily(
     plan = {"layout": layout, "tiling": tiles.tiling, "width": width}
     parcels = [task(_address_targets, part, number=k, **plan) for k, part in enumerate(parts)]
     targets = shuffle(parcels, width, len(tiles))
-    halos = borrow(tiles, targets, search, shuffle)
+    halos, margin = borrow(tiles, targets, search, shuffle), margins(tiles, [*targets], search)
 
     # A task must not carry the references to all tiles: a copy of the record has none.
     detached = with_models(mixture, lambda c: replace(model, covariance=c, tiles=replace(tiles)))
     job = {"mixture": detached, "search": search, "output": output, "n_outputs": n_outputs}
-    results = [task(_predict, tiles.parts[k], halos[k], rows, **job) for k, rows in targets.items()]
+    results = [
+        task(_predict, tiles.parts[k], halos[k], margin[k], rows, **job)
+        for k, rows in targets.items()
+    ]
     returned = shuffle(results, 2 + n_outputs, len(parts))
     lengths = known_lengths(X) or [np.nan] * len(parts)
     return as_array(list(returned.values()), lengths, 1 + n_outputs)[:, 1:]
@@ -95,6 +99,7 @@ def _address_targets(X: Any, number: int, layout: Layout, tiling: Tiling, width:
 def _predict(
     sites: Sites,
     halo: Floats,
+    margin: list[Floats],
     targets: Floats,
     mixture: Mixture,
     search: Search,
@@ -104,13 +109,13 @@ def _predict(
     """Return the results of a tile's targets, addressed to the partitions that they came from."""
     parcel = np.empty((len(targets), 2 + n_outputs))
     parcel[:, 0], parcel[:, 1] = owners(targets[:, 0]), targets[:, 0]
-    neighborhood = Neighborhood(sites, halo, search)
+    sources, n_axes = TileSources(sites, halo, margin, search), sites.points.shape[1]
     for rows in chunks(len(targets), CHUNK_ROWS):
-        points, covariates = np.split(targets[rows, 1:], [sites.points.shape[1]], axis=1)
+        points, covariates = np.split(targets[rows, 1:], [n_axes], axis=1)
         points = np.ascontiguousarray(points)
-        known = KnownNeighbors.among(
-            neighborhood.sites, neighborhood.nearest(points), search.metric
-        )
+        records, groups = sources.find(points)
+        known = KnownNeighbors.among(from_records(records, n_axes, sites.n_space), groups, search)
         local = with_models(mixture, partial(ResponseNNGP, neighborhoods=known))
         parcel[rows, 2:] = output(local, Targets(points), covariates)
+    warn_if_hindered(sources.n_hindered, len(targets), tiled_model(mixture).tiles.n_sites.sum())
     return parcel

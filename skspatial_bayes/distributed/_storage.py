@@ -64,6 +64,7 @@ def _path(cls: type) -> str:
 
 
 def _subclasses(cls: type) -> Iterator[type]:
+    subclass: type
     for subclass in cls.__subclasses__():
         yield from (subclass, *_subclasses(subclass))
 

@@ -69,7 +69,7 @@ def _record_columns(records: Floats, n_axes: int) -> tuple[Floats, Floats, Float
 
 
 def from_records(records: Floats, n_axes: int, n_space: int) -> Sites:
-    return Sites(*_record_columns(records, n_axes), n_space, _NO_ROWS, None)
+    return Sites.bare(*_record_columns(records, n_axes), n_space)
 
 
 def with_halo(sites: Sites, records: Floats) -> Sites:
@@ -77,7 +77,7 @@ def with_halo(sites: Sites, records: Floats) -> Sites:
     own = sites.points, sites.values, sites.noise
     pairs = zip(own, _record_columns(records, sites.points.shape[1]))
     points, values, noise = map(np.concatenate, pairs)
-    return Sites(points, values, noise, sites.n_space, _NO_ROWS, None)
+    return Sites.bare(points, values, noise, sites.n_space)
 
 
 @dataclass(frozen=True)

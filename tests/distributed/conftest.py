@@ -35,7 +35,7 @@ def in_one_thread():
 @pytest.fixture
 def small_pilot(monkeypatch):
     """Make tuning pass over the tiles, even of a few thousand rows."""
-    monkeypatch.setattr("skspatial_bayes.distributed._estimator.PILOT_SITES", 1500)
+    monkeypatch.setattr("skspatial_bayes.distributed._estimator._PILOT_SITES", 1500)
 
 
 @pytest.fixture(scope="session")

@@ -17,7 +17,7 @@ from skspatial_bayes import (
     SpatialMetaKriging,
 )
 from skspatial_bayes._inference.stacking_weights import stacking_weights
-from skspatial_bayes._models import nngp_response
+from skspatial_bayes._models import neighborhoods
 from skspatial_bayes.datasets import make_spatial_regression
 from skspatial_bayes.metrics import coverage, rmspe
 from skspatial_bayes.model_selection import SpatialBlockKFold, loo_predict
@@ -94,9 +94,9 @@ def test_candidates_share_one_metric_and_one_search(monkeypatch):
     for part in model.estimators_ + SpatialMetaKriging(n_subsets=2).fit(stretched, y).estimators_:
         assert_array_equal(part.anisotropy_, model.anisotropy_)
 
-    build = nngp_response.build_graph
+    build = neighborhoods.build_graph
     monkeypatch.setattr(
-        nngp_response, "build_graph", lambda *args: searches.append(1) or build(*args)
+        neighborhoods, "build_graph", lambda *args: searches.append(1) or build(*args)
     )
     model.set_params(estimator__anisotropy=None).fit(stretched, y)
     assert len(searches) == 1

@@ -1,0 +1,95 @@
+"""Score covariances on held-out gaps of many sizes.
+
+The evidence is ruled by the closest pairs of sites, so it can favour a form that overshoots in gaps.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skspatial_bayes._geometry.sites import distinct_sites
+from skspatial_bayes._inference.conjugate import Posterior
+from skspatial_bayes._inference.distributions import PredictiveDistribution
+from skspatial_bayes._models.base import Targets
+from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.neighborhoods import Neighborhoods
+from skspatial_bayes._models.nngp_response import ResponseNNGP
+from skspatial_bayes._models.observations import Sites
+from skspatial_bayes._runtime.arrays import Floats, Ints
+
+_GAP_SITES = (1, 8, 64, 512, 4096)
+_FEWEST_GAPS = 20  # a kind of gap must cut the sites into this many parts
+_SPELLS = 12  # into which a station's series is cut
+_N_FOLDS = 4
+_HELD_OUT = 0.25  # in each fold, by all kinds together
+_TARGETS = 600  # of each kind, in each fold
+
+
+def gap_labels(sites: Sites) -> list[Ints]:
+    """Return some ways to cut the sites into gaps: blocks, and whole stations and their spells."""
+    n_sites, (locations, times) = len(sites.points), np.split(sites.points, [sites.n_space], axis=1)
+    # In cache order, a run of sites is a compact block.
+    kinds = [np.arange(n_sites) // size for size in _GAP_SITES]
+    if times.size and (place := distinct_sites(locations)[1]).max() < n_sites / 3:
+        spell = np.argsort(np.argsort(times[:, 0], kind="stable")) * _SPELLS // n_sites
+        kinds += [place, place * _SPELLS + spell]
+    return [kinds[0], *(labels for labels in kinds[1:] if labels.max() + 1 >= _FEWEST_GAPS)]
+
+
+@dataclass(frozen=True)
+class Fold:
+    """The sites that are left, and some of those held out, with each one's kind of gap and gap."""
+
+    left: Sites
+    targets: Ints
+    kinds: Ints
+    gaps: Ints
+
+
+class Holdout:
+    """A few folds, each with gaps of every kind in different places."""
+
+    def __init__(self, sites: Sites) -> None:
+        self._sites, rng = sites, np.random.default_rng(0)
+        labels = gap_labels(sites)
+        turns = [rng.permutation(gaps.max() + 1)[gaps] / (gaps.max() + 1) for gaps in labels]
+        self._folds = []
+        for number in range(_N_FOLDS):
+            # A site in several gaps belongs to the largest, which comes last.
+            kind_of_site = np.full(len(sites.points), -1)
+            for kind, turn in enumerate(turns):
+                kind_of_site[turn // (_HELD_OUT / len(labels)) == number] = kind
+            members = [np.flatnonzero(kind_of_site == kind) for kind in range(len(labels))]
+            targets = np.sort(np.concatenate([rng.permutation(m)[:_TARGETS] for m in members]))
+            kinds, kept = kind_of_site[targets], kind_of_site < 0
+            columns = sites.points[kept], sites.values[kept], sites.noise[kept]
+            gaps = np.array([gaps[targets] for gaps in labels])[kinds, np.arange(len(targets))]
+            self._folds.append(Fold(Sites.bare(*columns, sites.n_space), targets, kinds, gaps))
+        self._kinds = np.concatenate([fold.kinds for fold in self._folds])
+        self._gaps = np.concatenate([fold.gaps for fold in self._folds])
+
+    def crps(self, covariance: Covariance, posterior: Posterior) -> Floats:
+        """Return the score of each held-out site."""
+        sites, scores = self._sites, []
+        for fold in self._folds:
+            left = replace(fold.left)  # whose searches are then forgotten
+            rule = Neighborhoods(left, covariance.metric, 30, 30, "maxmin", 0, covariance)
+            model, values = ResponseNNGP(covariance, rule), sites.values[fold.targets]
+            kriged, variances = model.krige(Targets(sites.points[fold.targets]))
+            variances += posterior.leverage((values - kriged)[:, :-1])
+            scale = posterior.student_scale(variances + covariance.delta2 * sites.noise[fold.targets])
+            errors = PredictiveDistribution(np.zeros(len(scale)), scale, 2 * posterior.shape)
+            scores.append(errors.crps(posterior.residuals(values - kriged)))
+        return np.concatenate(scores)
+
+    def gains(self, scores: Floats, others: Floats) -> tuple[Floats, Floats]:
+        """Return the log of how much lower ``scores`` are in each kind of gap, and its error."""
+        found = []
+        for kind in np.unique(self._kinds):
+            rows = self._kinds == kind
+            gap = np.unique(self._gaps[rows], return_inverse=True)[1]
+            ours, theirs = (np.bincount(gap, one[rows] + 1e-300) for one in (scores, others))
+            spread = theirs / theirs.sum() - ours / ours.sum()
+            found.append([np.log(theirs.sum() / ours.sum()), np.linalg.norm(spread)])
+        gains, errors = np.transpose(found)
+        return gains, errors

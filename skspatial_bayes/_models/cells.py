@@ -1,0 +1,129 @@
+"""Neighbours from all around and at every scale, for targets that the nearest sites serve badly.
+
+A cell's mean counts as one more site, at the cell's centroid. Its noise is that of the mean, plus a
+*misfit* for the field's variation within the cell.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from skspatial_bayes._geometry.frame import Frame
+from skspatial_bayes._geometry.tree import SiteTree
+from skspatial_bayes._kernels.cells import cut_tree, measure_leans
+from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.observations import Sites
+from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.threads import map_chunks
+
+ENOUGH, PARTIAL, FAR = range(3)
+
+_LEAF_SIZE = 6
+_N_PROBES = 32
+_PROBE_RADII = (2.0, 8.0)
+_RUNGS_PER_OCTAVE = 4  # of a cell's squared diagonal
+_RADIUS = 0.45  # of a cell's diagonal: the lag that its misfit is taken at, on the safe side
+_MOST_MISFIT = 0.5  # a wider cell's mean says nothing of its centroid
+
+_MOST_LEAN = 0.7
+_MOST_SPARSE_LEAN = 0.25  # where sites are sparse, a smaller lean already shows as a seam
+_SPARSE_MISFIT = 0.1
+_RIDGE = 1e-3  # the sphere's surface is not quite flat
+_MOST_HOLLOW = 0.55  # the distance of the nearest site over that of the farthest
+_LEAST_MISFIT = 3.0  # at the farthest site, over the noise of the neighbours' mean
+
+
+def misfit(covariance: Covariance, lags: Floats) -> Floats:
+    """Return the variance of the field at a point, less its mean at plus and minus each lag."""
+    near, far = covariance.at_lags(lags), covariance.at_lags(2 * lags)
+    return np.maximum(1.5 - 2 * near + 0.5 * far, 0)
+
+
+def assess(guide: Covariance, sites: Sites, points: Floats, nearest: Ints) -> Ints:
+    """Tell whether each target's nearest sites are ``ENOUGH``, ``PARTIAL`` or ``FAR``.
+
+    They are partial if they lie to one side, or if the field between them is lost in the noise.
+    They are far if the target lies in a hole, or if they are partial and sparse too.
+    """
+    if not guide.has_one_distance:
+        return np.full(len(points), FAR)
+    k, metric = nearest.shape[1], guide.metric
+    verdicts = np.empty(len(points), np.int8)
+
+    def judge(rows: slice) -> None:
+        leans = np.empty(rows.stop - rows.start)
+        first, last = (sites.points[nearest[rows, j]] - points[rows] for j in (0, -1))
+        measure_leans(sites.points, metric, points[rows], nearest[rows], _RIDGE, leans)
+        noise = guide.delta2 / (1 / sites.noise[nearest[rows, :: k // 5]]).mean(axis=1) / k
+        misfits = misfit(guide, last)
+        sparse = misfits > _SPARSE_MISFIT
+        enough = leans < np.where(sparse, _MOST_SPARSE_LEAN, _MOST_LEAN)
+        enough &= misfits >= _LEAST_MISFIT * noise
+        inner, outer = (np.einsum("ij,ij->i", *[lags @ metric.T] * 2) for lags in (first, last))
+        far = (inner > _MOST_HOLLOW**2 * outer) | (sparse & ~enough)
+        verdicts[rows] = np.where(far, FAR, np.where(enough, ENOUGH, PARTIAL))
+
+    map_chunks(judge, len(points), 8192)
+    return verdicts
+
+
+@cache
+def _probes(n_axes: int) -> Floats:
+    """Return offsets in all directions, in units of the distance to the nearest site."""
+    directions = np.random.default_rng(0).standard_normal((50 * _N_PROBES, n_axes))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    chosen = [0]
+    for _ in range(_N_PROBES - 1):
+        chosen.append(int((directions @ directions[chosen].T).max(axis=1).argmin()))
+    return directions[chosen] * np.geomspace(*_PROBE_RADII, _N_PROBES)[:, np.newaxis]
+
+
+class Cells:
+    """A k-d tree over the sites, with each node's weighted mean."""
+
+    def __init__(self, sites: Sites, metric: Floats) -> None:
+        self._frame = Frame.around(sites.points, metric)
+        self._tree = tree = SiteTree(self._frame(sites.points), _LEAF_SIZE)
+        boxes = tree.arrays[2]
+        self._sizes = np.einsum("ij,ij->i", *[boxes[:, 1] - boxes[:, 0]] * 2)
+        self._rungs = (_RUNGS_PER_OCTAVE * np.log2(1 + self._sizes)).astype(np.int16)
+        weights = 1 / sites.noise[tree.index]
+        self.noise = 1 / tree.reduce_nodes(weights, np.add)
+
+        def means(columns: Floats) -> Floats:
+            origin, result = columns[0], np.empty((len(self.noise), columns.shape[1]))
+            for j, column in enumerate(columns.T):
+                sums = tree.reduce_nodes(weights * (column[tree.index] - origin[j]), np.add)
+                result[:, j] = origin[j] + sums * self.noise
+            return result
+
+        self.points, self.values = means(sites.points), means(sites.values)
+
+    def _misfits(self, guide: Covariance) -> Floats:
+        """Return the misfit in units of delta2, by rung, along the axis where it is worst."""
+        rungs = np.arange(self._rungs[1] + 1)
+        if guide.delta2 == 0:
+            return np.full(len(rungs), np.inf)
+        radii = _RADIUS * 2 ** ((rungs + 0.5) / (2 * _RUNGS_PER_OCTAVE))
+        axes = np.linalg.inv(self._frame.matrix)
+        worst = np.max([misfit(guide, np.outer(radii, axis)) for axis in axes], axis=0)
+        worst = np.maximum.accumulate(worst)
+        return np.where(worst < _MOST_MISFIT, worst / guide.delta2, np.inf)
+
+    def around(self, guide: Covariance, points: Floats, width: int, probe: bool) -> Ints:
+        """Return each target's sources, padded with -1. Cells are numbered after the sites."""
+        sources, mapped = np.full((len(points), width), -1, np.int32), self._frame(points)
+        nodes = self._sizes, self._rungs, self.noise, self._misfits(guide)
+        tree = (
+            *self._tree.arrays,
+            self._tree.index,
+            *nodes,
+            _probes(points.shape[1])[: probe * _N_PROBES],
+        )
+        map_chunks(lambda rows: cut_tree(*tree, mapped[rows], sources[rows]), len(points), 1024)
+        return sources
+
+    def as_sites(self, guide: Covariance, nodes: Ints) -> tuple[Floats, Floats, Floats]:
+        """Return the points, values and noise that stand for some cells."""
+        misfits = self._misfits(guide)[self._rungs[nodes]]
+        return self.points[nodes], self.values[nodes], self.noise[nodes] + misfits

@@ -1,0 +1,206 @@
+"""Which sites each site conditions on, and which each new point is kriged from."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from skspatial_bayes._geometry.frame import Frame
+from skspatial_bayes._geometry.graph import Graph, build_graph
+from skspatial_bayes._geometry.search import NeighborSearch
+from skspatial_bayes._geometry.series import Series, at_the_same_time
+from skspatial_bayes._geometry.tree import SiteTree
+from skspatial_bayes._models.base import Targets
+from skspatial_bayes._models.cells import ENOUGH, FAR, PARTIAL, Cells, assess
+from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.observations import Sites
+from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.checks import check_memory
+from skspatial_bayes._runtime.persistence import saved
+from skspatial_bayes._runtime.threads import map_chunks
+
+_MORE = {PARTIAL: 42, FAR: 82}  # sources beyond the number of the nearest
+_MORE_IF_CHOSEN = 26
+# Sites at the nearest place, the number of other places, and sites at each of those.
+_CROSS_TO_FIT = (8, 8, 4)
+_CROSS_TO_PREDICT = (16, 12, 7)
+_SAME_TIME = 20
+
+
+class Group(NamedTuple):
+    """Some of the targets, and the numbers of their sources, padded with -1."""
+
+    rows: Ints
+    sources: Ints
+
+
+def choose_earlier(guide: Covariance, known: Sites, graph: Graph) -> Graph:
+    """Choose each site's neighbours anew, under a covariance that no one distance describes.
+
+    The graph's sites come first in ``known``. Later ones are only neighbours.
+    """
+    (n_sites, m), metric = graph.neighbors.shape, guide.metric
+    points, rank = known.points[:n_sites], np.empty(n_sites, np.int32)
+    rank[graph.order] = np.arange(n_sites, dtype=np.int32)
+
+    frame = Frame.around(points, at_the_same_time(points, metric))
+    simultaneous = SiteTree(frame(points)).earlier_neighbors(rank, m)
+    series, neighbors = Series(points, metric, rank), np.empty_like(graph.neighbors)
+
+    def choose(rows: slice) -> None:
+        crossed = series.cross(points[rows], *_CROSS_TO_FIT, rank[rows])
+        pools = np.hstack([graph.neighbors[rows], simultaneous[rows], crossed])
+        neighbors[rows] = guide.select(known.points, known.noise, points[rows], pools, m)
+
+    map_chunks(choose, n_sites, 1024, "Choosing neighbours")
+    return Graph(graph.order, neighbors)
+
+
+@saved("neighborhoods")
+@dataclass(frozen=True, eq=False)
+class Neighborhoods:
+    """How sites find their neighbours. Results are remembered on the sites and the targets.
+
+    Neighbours are the nearest under ``metric``, or with a ``guide`` those that tell most under that
+    covariance. Both are kept apart from the model's covariance, so that the evidence is smooth
+    while that moves.
+    """
+
+    sites: Sites
+    metric: Floats
+    n_fit: int
+    n_predict: int
+    ordering: str
+    seed: int
+    guide: Covariance | None = None
+
+    @property
+    def complete(self) -> bool:
+        """Whether every site is a neighbour."""
+        return self.n_fit >= len(self.sites.points) - 1
+
+    def graph(self) -> Graph:
+        key = self.metric.tobytes(), self.n_fit, self.ordering, self.seed
+        guide, sites = self.guide, self.sites
+
+        def build() -> Graph:
+            n_sites = len(sites.points)
+            m = min(max(self.n_fit, self.n_predict), n_sites)
+            what = f"Conditioning {n_sites:,} sites on {m:,} neighbours"
+            check_memory(4.0 * n_sites * m + 32.0 * m**2, what, "Lower n_neighbors.")
+            return build_graph(sites.points, self.metric, *key[1:])
+
+        graph = sites.memo.get("graph", key, build)
+        if guide is None or guide.has_one_distance or self.complete:
+            return graph
+        key_of_guide = key, guide.key
+        return sites.memo.get("chosen", key_of_guide, lambda: choose_earlier(guide, sites, graph))
+
+    def release(self) -> None:
+        """Forget what only fitting needs."""
+        self.sites.memo.forget("graph")
+        self.sites.memo.forget("chosen")
+
+    def nearest(self, points: Floats, k: int, same_time: bool = False) -> tuple[Floats, Ints]:
+        """Return the distances to the nearest sites, in an arbitrary unit, and those sites."""
+
+        def build() -> tuple[Frame, NeighborSearch]:
+            sites = self.sites.points
+            metric = at_the_same_time(sites, self.metric) if same_time else self.metric
+            frame = Frame.around(sites, metric)
+            return frame, NeighborSearch(frame(sites))
+
+        kind = "search at the same time" if same_time else "search"
+        frame, search = self.sites.memo.get(kind, self.metric.tobytes(), build)
+        return search.query(frame(points), k)
+
+    def of(self, targets: Targets) -> list[Group]:
+        """Return the sources of all targets, in groups of equal width."""
+        points, guide, k = targets.points, self.guide, self.n_predict
+        key = self.sites, self.metric.tobytes(), k
+        nearest = targets.memo.get("nearest", key, lambda: self.nearest(points, k)[1])
+        if guide is None or k >= len(self.sites.points):
+            return [Group(np.arange(len(points)), nearest)]
+
+        def group() -> list[Group]:
+            verdicts = assess(guide, self.sites, points, nearest)
+            rows = np.flatnonzero(verdicts == ENOUGH)
+            return [Group(rows, nearest.take(rows, axis=0)), *self.widen(points, verdicts)]
+
+        return targets.memo.get("sources", (key, guide.key), group)
+
+    def widen(self, points: Floats, verdicts: Ints) -> list[Group]:
+        """Return the sources of those targets whose nearest sites are not enough."""
+        needy = {verdict: np.flatnonzero(verdicts == verdict) for verdict in _MORE}
+        return [
+            Group(rows, self._around(points[rows], v)) for v, rows in needy.items() if len(rows)
+        ]
+
+    @property
+    def _cells(self) -> Cells:
+        return self.sites.memo.get(
+            "cells", self.metric.tobytes(), lambda: Cells(self.sites, self.metric)
+        )
+
+    def _around(self, points: Floats, verdict: int) -> Ints:
+        """Return sources from all around and at every scale. Those past the sites are cells."""
+        guide, sites, width = self.guide, self.sites, self.n_predict + _MORE[verdict]
+        assert guide is not None
+        if len(sites.points) <= width:
+            return np.tile(np.arange(len(sites.points), dtype=np.int32), (len(points), 1))
+        if guide.has_one_distance:
+            return self._cells.around(guide, points, width, probe=verdict == FAR)
+        series = sites.memo.get(
+            "series", self.metric.tobytes(), lambda: Series(sites.points, self.metric)
+        )
+        width = self.n_predict + _MORE_IF_CHOSEN
+        around = self._cells.around(guide, points, self.n_predict + _MORE[PARTIAL], probe=False)
+        simultaneous = self.nearest(points, _SAME_TIME, same_time=True)[1]
+        chosen = np.empty((len(points), width), np.int32)
+
+        def choose(rows: slice) -> None:
+            crossed = series.cross(points[rows], *_CROSS_TO_PREDICT)
+            used, pools = renumber(np.hstack([around[rows], simultaneous[rows], crossed]))
+            known = self.table(used)
+            picks = guide.select(known.points, known.noise, points[rows], pools, width)
+            chosen[rows] = np.append(used, -1)[picks]
+
+        map_chunks(choose, len(points), 256)
+        return chosen
+
+    def resolve(self, sources: Ints) -> tuple[Sites, Ints]:
+        """Return sites that stand for the sources, cells too, and the sources' numbers there."""
+        if sources.max(initial=0) < len(self.sites.points):
+            return self.sites, sources
+        used, renumbered = renumber(sources)
+        return self.table(used), renumbered
+
+    def table(self, used: Ints) -> Sites:
+        """Return sites that stand for some sources, whose numbers are sorted."""
+        sites, n_sites = self.sites, len(self.sites.points)
+        real, nodes = np.split(used, [np.searchsorted(used, n_sites)])
+        columns = [sites.points[real], sites.values[real], sites.noise[real]]
+        if len(nodes):
+            assert self.guide is not None
+            pairs = zip(columns, self._cells.as_sites(self.guide, nodes - n_sites))
+            columns = list(map(np.concatenate, pairs))
+        return Sites.bare(columns[0], columns[1], columns[2], sites.n_space)
+
+
+def renumber(sources: Ints) -> tuple[Ints, Ints]:
+    """Return the numbers in use, and each source's position among them. Padding stays -1."""
+    is_used = np.zeros(sources.max(initial=0) + 2, dtype=bool)
+    is_used[sources] = True
+    used = np.flatnonzero(is_used[:-1])
+    position = np.empty(len(is_used), np.int32)
+    position[used], position[-1] = np.arange(len(used)), -1
+    return used, position[sources]
+
+
+def side_by_side(groups: list[Group]) -> Ints:
+    """Return all targets' sources as one array, padded with -1."""
+    shape = sum(len(rows) for rows, _ in groups), max(s.shape[1] for _, s in groups)
+    merged = np.full(shape, -1, np.int32)
+    for rows, sources in groups:
+        merged[rows, : sources.shape[1]] = sources
+    return merged

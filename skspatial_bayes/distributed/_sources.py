@@ -1,0 +1,162 @@
+"""What a tile's targets are kriged from: the nearest sites, or sources from all around.
+
+The nearest are borrowed as each target needs them. For the rest, a tile sees a fixed *margin*: the
+nearest tiles, thinned if they are large. So no result depends on the other targets.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from dask.delayed import Delayed
+
+from skspatial_bayes._geometry.boxes import bounding_box
+from skspatial_bayes._models.base import Targets
+from skspatial_bayes._models.cells import ENOUGH, assess
+from skspatial_bayes._models.neighborhoods import Group, Neighborhoods, renumber
+from skspatial_bayes._models.observations import Observations, Sites
+from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.checks import warn
+from skspatial_bayes.distributed._borrowing import Neighborhood, Search, borrow
+from skspatial_bayes.distributed._tasks import compute, deal, relay, task
+from skspatial_bayes.distributed._tiles import Tiles, from_records, to_records, with_halo
+from skspatial_bayes.distributed._tiling import box_gaps
+
+_MARGIN_TILES = 12
+_MARGIN_SITES = 2**15  # from each tile
+_WHOLE_SITES = 2**17  # a model this small is not thinned
+_MOST_HINDERED = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class KnownNeighbors(Neighborhoods):
+    """The sources of one set of targets, which have been found already."""
+
+    groups: list[Group] = field(default_factory=list)
+
+    @staticmethod
+    def among(sites: Sites, groups: list[Group], search: Search) -> "KnownNeighbors":
+        rule = search.metric, search.k, search.k, "maxmin", 0, search.guide
+        return KnownNeighbors(sites, *rule, groups)
+
+    def of(self, targets: Targets) -> list[Group]:
+        return self.groups
+
+
+def _thinned(sites: Sites, metric: Floats, most: int) -> Floats:
+    """Return the records of some sites: all of those at the tile's rim, and fewer further in."""
+    if len(sites.points) <= most:
+        return to_records(sites)
+    low, high = bounding_box(sites.points)
+    scales, open_axes = np.linalg.norm(metric, axis=0), high > low
+    depths = (np.minimum(sites.points - low, high - sites.points) * scales)[:, open_axes].min(
+        axis=1
+    )
+    keys = depths * np.random.default_rng(0).random(len(depths))
+    return to_records(sites, np.sort(np.argpartition(keys, most)[:most]))
+
+
+def _sites_per_tile(tiles: Tiles) -> int:
+    return _WHOLE_SITES if tiles.n_sites.sum() <= _WHOLE_SITES else _MARGIN_SITES
+
+
+def margins(tiles: Tiles, wanted: list[int], search: Search) -> dict[int, list[Delayed]]:
+    """Return the parts of some tiles' margins."""
+    if search.guide is None:
+        return {k: [] for k in wanted}
+    plan = {"metric": search.metric, "most": _sites_per_tile(tiles)}
+    thinned = [task(_thinned, part, **plan) for part in tiles.parts]
+    count = len(tiles) if plan["most"] == _WHOLE_SITES else 1 + _MARGIN_TILES
+    gaps = {k: box_gaps(tiles.boxes[k], tiles.boxes, search.metric) for k in wanted}
+    nearest = {k: np.argsort(gaps[k], kind="stable")[:count] for k in wanted}
+    return {k: [thinned[j] for j in nearest[k] if j != k] for k in wanted}
+
+
+def warn_if_hindered(n_hindered: int, n_targets: int, n_sites: int) -> None:
+    if n_sites > _WHOLE_SITES and n_hindered > _MOST_HINDERED * n_targets:
+        warn(
+            f"{n_hindered:,} of {n_targets:,} predictions need more than their nearest sites, and "
+            "lie at a tile's border, beyond which they see only some of the data. They may be "
+            "less accurate than on one machine. A larger tile_size has fewer borders."
+        )
+
+
+class TileSources:
+    """Finds sources in one tile. ``n_hindered`` counts the targets that leant on the margin."""
+
+    def __init__(self, sites: Sites, halo: Floats, margin: list[Floats], search: Search) -> None:
+        self._near, self._own = Neighborhood(sites, halo, search), sites
+        self._margin, self._search, self.n_hindered = margin, search, 0
+
+    @cached_property
+    def _wide(self) -> Neighborhoods:
+        if not self._margin:
+            return self._near.home
+        both = with_halo(self._own, np.concatenate(self._margin))
+        # In cache order, as one machine would hold them.
+        rows = Observations(both.points, both.values, both.noise, both.n_space)
+        return self._search.at_home(rows.sites)
+
+    def find(self, points: Floats) -> tuple[Floats, list[Group]]:
+        """Return the records of the sources in use, and the targets' sources among them."""
+        near, guide, nearest = self._near, self._search.guide, self._near.nearest(points)
+        verdicts = np.full(len(points), ENOUGH)
+        if guide is not None:
+            verdicts = assess(guide, near.sites, points, nearest)
+        content = verdicts == ENOUGH
+        groups = [Group(np.flatnonzero(content), nearest[content])]
+        self.n_hindered += int((nearest[~content] >= len(self._own.points)).any(axis=1).sum())
+        if content.all() or self._margin:
+            used, groups = _compacted(groups)
+            records = to_records(near.sites, used)
+            if content.all():
+                return records, groups
+            used, wider = _compacted(self._wide.widen(points, verdicts), first=len(records))
+            return np.concatenate([records, to_records(self._wide.table(used))]), groups + wider
+        used, groups = _compacted(groups + self._wide.widen(points, verdicts))
+        return to_records(self._wide.table(used)), groups
+
+
+def _compacted(groups: list[Group], first: int = 0) -> tuple[Ints, list[Group]]:
+    """Return the numbers in use, and the groups with those counted from ``first``."""
+    used, positions = renumber(np.concatenate([sources.ravel() for _, sources in groups]))
+    parts = np.split(
+        np.where(positions < 0, -1, positions + first), np.cumsum([g.sources.size for g in groups])
+    )
+    return used, [Group(rows, part.reshape(s.shape)) for (rows, s), part in zip(groups, parts)]
+
+
+def _find(
+    sites: Sites, halo: Floats, margin: list[Floats], targets: Floats, search: Search
+) -> tuple[Floats, list[Group], int]:
+    sources = TileSources(sites, halo, margin, search)
+    records, groups = sources.find(np.ascontiguousarray(targets[:, 1:]))
+    numbers = targets[:, 0].astype(np.intp)
+    return records, [Group(numbers[rows], found) for rows, found in groups], sources.n_hindered
+
+
+def fetch_neighbors(tiles: Tiles, points: Floats, search: Search) -> KnownNeighbors:
+    """Bring to the client just those sources that its own points are kriged from."""
+    targets = deal(np.column_stack([tiles.tiling.assign(points), np.arange(len(points)), points]))
+    halos, margin = borrow(tiles, targets, search, relay), margins(tiles, [*targets], search)
+    tasks = [
+        task(_find, tiles.parts[k], halos[k], margin[k], rows, search=search)
+        for k, rows in targets.items()
+    ]
+    tables, found, n_hindered = zip(*compute(tasks))
+    warn_if_hindered(sum(n_hindered), len(points), int(tiles.n_sites.sum()))
+
+    # Two tiles may use one site, and joint draws must give it the same noise in both.
+    records = np.concatenate(tables)
+    keys = records.view(np.dtype((np.void, records.strides[0])))[:, 0]
+    _, first, same = np.unique(keys, return_index=True, return_inverse=True)
+    kept = np.sort(first)
+    starts = np.cumsum([len(table) for table in tables])
+    positions = np.split(np.searchsorted(kept, first[same]).astype(np.int32), starts)
+    groups = [
+        Group(rows, np.append(position, np.int32(-1))[sources])
+        for position, of_tile in zip(positions, found)
+        for rows, sources in of_tile
+    ]
+    sites = from_records(records[kept], tiles.n_axes, tiles.n_space)
+    return KnownNeighbors.among(sites, groups, search)
