@@ -78,7 +78,7 @@ class GPEstimator(GaussianEstimator):
     def _forms(self, axes: Axes) -> list[Form]:
         """Return the forms to choose from, simplest first."""
         if is_auto(self.covariance):
-            return automatic_forms(axes, with_time_scale=not is_auto(self.time_scale))
+            return automatic_forms(axes, not is_auto(self.time_scale), not is_auto(self.anisotropy))
         return [
             FAMILIES[self.covariance]() if isinstance(self.covariance, str) else self.covariance
         ]

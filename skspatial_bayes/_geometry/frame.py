@@ -10,6 +10,7 @@ from skspatial_bayes._runtime.threads import map_chunks
 
 _STEPS = 2.0**32
 _N_REFERENCE = 4096
+_SYMMETRIC = 1e-5
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,21 @@ class Frame:
         origin = sample.mean(axis=0)
         size = np.sqrt(np.mean(((sample - origin) @ metric.T) ** 2)) or 1.0
         return cls(origin, metric.T * (_STEPS / (np.pi * size)))
+
+    @classmethod
+    def along_axes_of(cls, sites: Floats, metric: Floats) -> Self:
+        """Return a frame that turns with the sites, unless a symmetry leaves their axes open."""
+        origin = np.array([axis.mean() for axis in sites.T])
+        mapped = (sites - origin) @ metric.T
+        spreads, axes = np.linalg.eigh(mapped.T @ mapped / len(sites))
+        if (np.diff(spreads) <= _SYMMETRIC * spreads[1:]).any():
+            axes = np.eye(len(metric))
+        size = np.sqrt(spreads.mean()) or 1.0
+        turned = axes.T @ mapped.T / size
+        skews = np.einsum("ji,ji,ji->j", turned, turned, turned) / len(sites)
+        leading = axes[np.abs(axes).round(6).argmax(axis=0), np.arange(len(axes))]
+        axes *= np.sign(np.where(np.abs(skews) > _SYMMETRIC, skews, leading))
+        return cls(origin, metric.T @ axes * (_STEPS / (np.pi * size)))
 
     def __call__(self, points: Floats) -> Floats:
         mapped = np.empty(points.shape)

@@ -7,7 +7,7 @@ import numpy as np
 
 from skspatial_bayes._inference.evidence import Evidence
 from skspatial_bayes._inference.exploring import refine, scout_of, scout_out
-from skspatial_bayes._inference.holdout import Holdout
+from skspatial_bayes._inference.holdout import Holdout, share_in_holes
 from skspatial_bayes._inference.newton import Optimum
 from skspatial_bayes._inference.search_space import SearchSpace, Specification
 from skspatial_bayes._runtime.arrays import Floats
@@ -16,6 +16,7 @@ HOLDOUT_SITES = 2**17
 SITES_PER_PARAMETER = 10
 _LEAST_GAIN = 0.003  # in log CRPS, averaged over the kinds of gap
 _MOST_LOSS = 0.03  # in any one kind
+_HOLES = 0.03  # of the map
 
 
 class Candidate(NamedTuple):
@@ -50,15 +51,20 @@ def choose_form(
         return holdout.crps(model.covariance, posterior)
 
     scores, best = list(map(score, candidates)), 0
+    plain = candidates[0].space.decode(candidates[0].optimum.point)
+    has_holes = share_in_holes(sample.rows.sites, plain.metric) > _HOLES
     for number in range(1, len(candidates)):
         gains, errors = holdout.gains(scores[number], scores[0])
-        import os
-        if os.environ.get("DBG"): c=candidates[number]; print("   ",c.choice,c.space.decode(c.optimum.point).form,round(c.optimum.value-candidates[0].optimum.value),"\n       ",gains.round(3),errors.round(3))
         is_safe = (gains + errors > -_MOST_LOSS).all()
-        gains, errors = holdout.gains(scores[number], scores[best])
-        if is_safe and gains.mean() > max(_LEAST_GAIN, np.linalg.norm(errors) / len(errors)):
-            best = number
+        # Holes are where a map is needed most, and where a tie is no reason to take a risk.
+        is_safe &= not has_holes or _is_clear(gains[-2:], errors[-2:], 1)
+        if is_safe and _is_clear(gains, errors, 2):
+            best = number if _is_clear(*holdout.gains(scores[number], scores[best]), 1) else best
     return candidates[best]
+
+
+def _is_clear(gains: Floats, errors: Floats, n_errors: int) -> bool:
+    return bool(gains.mean() > max(_LEAST_GAIN, n_errors * np.linalg.norm(errors) / len(errors)))
 
 
 def _nominate(

@@ -11,6 +11,7 @@ from skspatial_bayes._geometry.sites import distinct_sites
 from skspatial_bayes._inference.conjugate import Posterior
 from skspatial_bayes._inference.distributions import PredictiveDistribution
 from skspatial_bayes._models.base import Targets
+from skspatial_bayes._models.cells import MOST_HOLLOW
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.neighborhoods import Neighborhoods
 from skspatial_bayes._models.nngp_response import ResponseNNGP
@@ -26,14 +27,24 @@ _TARGETS = 600  # of each kind, in each fold
 
 
 def gap_labels(sites: Sites) -> list[Ints]:
-    """Return some ways to cut the sites into gaps: blocks, and whole stations and their spells."""
+    """Return some ways to cut the sites into gaps: single sites first, and the widest blocks last."""
     n_sites, (locations, times) = len(sites.points), np.split(sites.points, [sites.n_space], axis=1)
     # In cache order, a run of sites is a compact block.
-    kinds = [np.arange(n_sites) // size for size in _GAP_SITES]
+    sizes = [size for size in _GAP_SITES if size == 1 or size * _FEWEST_GAPS <= n_sites]
+    blocks, others = [np.arange(n_sites) // size for size in sizes], []
     if times.size and (place := distinct_sites(locations)[1]).max() < n_sites / 3:
         spell = np.argsort(np.argsort(times[:, 0], kind="stable")) * _SPELLS // n_sites
-        kinds += [place, place * _SPELLS + spell]
-    return [kinds[0], *(labels for labels in kinds[1:] if labels.max() + 1 >= _FEWEST_GAPS)]
+        others = [place * _SPELLS + spell, place]
+    others = [labels for labels in others if labels.max() + 1 >= _FEWEST_GAPS]
+    return blocks[:1] + others + blocks[1:]
+
+
+def share_in_holes(sites: Sites, metric: Floats) -> float:
+    """Return how much of the map between the sites lies deep in holes."""
+    pairs = np.random.default_rng(0).integers(len(sites.points), size=(2, 2000))
+    rule = Neighborhoods(sites, metric, 30, 30, "maxmin", 0)
+    distances = rule.nearest(sites.points[pairs].mean(axis=0), 30)[0]
+    return float(np.mean(distances[:, 0] > MOST_HOLLOW * distances[:, -1]))
 
 
 @dataclass(frozen=True)
@@ -55,7 +66,7 @@ class Holdout:
         turns = [rng.permutation(gaps.max() + 1)[gaps] / (gaps.max() + 1) for gaps in labels]
         self._folds = []
         for number in range(_N_FOLDS):
-            # A site in several gaps belongs to the largest, which comes last.
+            # A site in several gaps belongs to the last.
             kind_of_site = np.full(len(sites.points), -1)
             for kind, turn in enumerate(turns):
                 kind_of_site[turn // (_HELD_OUT / len(labels)) == number] = kind
@@ -77,7 +88,9 @@ class Holdout:
             model, values = ResponseNNGP(covariance, rule), sites.values[fold.targets]
             kriged, variances = model.krige(Targets(sites.points[fold.targets]))
             variances += posterior.leverage((values - kriged)[:, :-1])
-            scale = posterior.student_scale(variances + covariance.delta2 * sites.noise[fold.targets])
+            scale = posterior.student_scale(
+                variances + covariance.delta2 * sites.noise[fold.targets]
+            )
             errors = PredictiveDistribution(np.zeros(len(scale)), scale, 2 * posterior.shape)
             scores.append(errors.crps(posterior.residuals(values - kriged)))
         return np.concatenate(scores)

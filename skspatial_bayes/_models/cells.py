@@ -29,7 +29,7 @@ _MOST_LEAN = 0.7
 _MOST_SPARSE_LEAN = 0.25  # where sites are sparse, a smaller lean already shows as a seam
 _SPARSE_MISFIT = 0.1
 _RIDGE = 1e-3  # the sphere's surface is not quite flat
-_MOST_HOLLOW = 0.55  # the distance of the nearest site over that of the farthest
+MOST_HOLLOW = 0.55  # the distance of the nearest site over that of the farthest
 _LEAST_MISFIT = 3.0  # at the farthest site, over the noise of the neighbours' mean
 
 
@@ -60,7 +60,7 @@ def assess(guide: Covariance, sites: Sites, points: Floats, nearest: Ints) -> In
         enough = leans < np.where(sparse, _MOST_SPARSE_LEAN, _MOST_LEAN)
         enough &= misfits >= _LEAST_MISFIT * noise
         inner, outer = (np.einsum("ij,ij->i", *[lags @ metric.T] * 2) for lags in (first, last))
-        far = (inner > _MOST_HOLLOW**2 * outer) | (sparse & ~enough)
+        far = (inner > MOST_HOLLOW**2 * outer) | (sparse & ~enough)
         verdicts[rows] = np.where(far, FAR, np.where(enough, ENOUGH, PARTIAL))
 
     map_chunks(judge, len(points), 8192)
@@ -82,7 +82,7 @@ class Cells:
     """A k-d tree over the sites, with each node's weighted mean."""
 
     def __init__(self, sites: Sites, metric: Floats) -> None:
-        self._frame = Frame.around(sites.points, metric)
+        self._frame = Frame.along_axes_of(sites.points, metric)
         self._tree = tree = SiteTree(self._frame(sites.points), _LEAF_SIZE)
         boxes = tree.arrays[2]
         self._sizes = np.einsum("ij,ij->i", *[boxes[:, 1] - boxes[:, 0]] * 2)

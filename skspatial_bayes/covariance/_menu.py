@@ -6,13 +6,15 @@ from skspatial_bayes.covariance._radial import Exponential, Matern
 from skspatial_bayes.covariance._space_time import Gneiting, SameSite
 
 
-def automatic_forms(axes: Axes, with_time_scale: bool) -> list[Form]:
-    """Return the forms, simplest first. ``with_time_scale`` keeps to those that have one."""
+def automatic_forms(axes: Axes, with_time_scale: bool, with_anisotropy: bool) -> list[Form]:
+    """Return the forms, simplest first, for an estimator that sets those parameters or not."""
     smooth = Matern(nu="auto")
     forms: list[Form] = [Exponential(), smooth, smooth + Exponential()]
     if not axes.has_time:
         return forms
-    in_space, in_time = Exponential(over="space"), Exponential(over="time")
+    # A few dozen stations would give their levels any anisotropy at all.
+    in_space = Exponential(over="space", anisotropy="auto" if with_anisotropy else None)
+    in_time = Exponential(over="time")
     separable = Matern(nu="auto", over="space") * in_time
     fields: list[Form] = [smooth] if with_time_scale else [separable, Gneiting(nu="auto")]
     stations = [field + in_space + in_time + SameSite() + SameSite() * in_time for field in fields]

@@ -66,7 +66,7 @@ def link_tiles(
     n_neighbors: int,
     ordering: str,
     seed: int,
-    guide: Covariance | None,
+    guide: Covariance | None = None,
 ) -> list[Delayed]:
     """Start to compute each tile's ``TileGraph``, and keep it on the workers.
 
