@@ -14,6 +14,8 @@ from benchmarks.harness import N_THREADS, ROOT
 
 SECTIONS = [
     "modis",
+    "accuracy",
+    "neighbors",
     "scaling",
     "overheads",
     "profile",

@@ -6,6 +6,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 from benchmarks.harness import N_THREADS
 from skspatial_bayes import ConjugateNNGPRegressor, metrics
+from skspatial_bayes.covariance import Exponential, SameSite
 
 
 def scores(y, mean, sd) -> dict:
@@ -23,8 +24,9 @@ def accuracy_cells(result: dict) -> list:
 
 def warm_up() -> None:
     """Load the compiled kernels, which a process does once."""
-    X = np.random.default_rng(0).random((200, 2))
-    nngp(X, X[:, 0], X)
+    X = np.random.default_rng(0).random((200, 3))
+    nngp(X[:, :2], X[:, 0], 2 * X[:, :2])
+    nngp(X, X[:, 0], X, time=2, covariance=Exponential() + SameSite(), anisotropy=None)
 
 
 def nngp(X, y, X_new, **parameters):

@@ -341,6 +341,7 @@ def loo_predict(model: Any) -> PredictiveDistribution:
 
     The coefficients and ``sigma2`` are integrated out without the row. Covariance parameters
     that were learned, and any earlier steps of a pipeline, stay as they were fitted to all rows.
+    A row's exact copies are left out with it.
 
     Parameters
     ----------
@@ -368,6 +369,7 @@ def loo_predict(model: Any) -> PredictiveDistribution:
     check_is_fitted(estimator)
     with estimator._resources():
         try:
-            return estimator._leave_one_out()
+            rows = slice(None) if estimator._positions is None else estimator._positions
+            return estimator._leave_one_out()[rows]
         finally:
             estimator._mixture.release()

@@ -10,7 +10,8 @@ _SPACE = """coords : list of str or int, default=None
         geometry, or the one pair named lon/lat, long/lat, longitude/latitude, easting/northing or
         x/y, or else the first two columns.
     metric : {"euclidean", "sphere"}, default="euclidean"
-        On the sphere, coords are longitude and latitude in degrees. Distance is chordal, in km."""
+        On the sphere, coords are longitude and latitude in degrees. Distance is chordal, in km.
+        A GP takes a height or depth as a third coordinate, and learns its scale."""
 
 _PRIORS = """beta_prior : tuple of (mean, cov), default=None
         beta | sigma2 ~ N(mean, sigma2 * cov), for the intercept, a linear trend's terms, then the
@@ -27,21 +28,26 @@ _RUNNING = """random_state : int, RandomState or Generator, default=None
 
 _GP_PARAMETERS = f"""{_SPACE}
     time : str or int, default=None
-        A column of numbers or dates, which becomes one more axis of the distance.
+        A column of numbers or dates. A term ``over="all"`` takes it as one more axis of distance.
     time_scale : float or "auto", default="auto"
         The distance that one unit of time (a day, for dates) counts as.
-    covariance : {{"exponential", "matern", "gaussian", "spherical"}}, default="exponential"
-        The correlation as a function of ``phi * distance``.
+    covariance : str or Form, default="exponential"
+        "exponential", "matern", "gaussian" or "spherical", as a function of ``phi * distance``; a
+        sum or product from :mod:`skspatial_bayes.covariance`; or "auto", which chooses among
+        several of those. ``phi`` and ``nu`` are the first term's. ``anisotropy`` and ``time_scale``
+        hold for every term that leaves its own at "auto".
     nu : float or "auto", default=None
         The smoothness of the Matern covariance, for which None is 1.5.
     phi : float or "auto", default="auto"
         The decay, in 1 / coordinate unit. Every "auto" is learned from the marginal likelihood.
     delta2 : float or "auto", default="auto"
         The noise variance over the spatial variance. 0 interpolates.
-    anisotropy : "auto", None or array-like of shape (n_axes, n_axes), default="auto"
-        A matrix A, so that distance is ``|A (s - t)|``. "auto" learns one of determinant 1, and
-        keeps it only if the evidence clearly gains. None is isotropic. On the sphere, A acts on the
-        three Earth-centred axes, and for global data "auto" stretches only the polar one.
+    anisotropy : "auto", None, tuple or array-like of shape (n_axes, n_axes), default="auto"
+        "auto" learns one, and keeps it only if the evidence clearly gains. None is isotropic.
+        ``(angle, ratio)`` is as in gstat: the major axis, along which ``phi`` holds, in degrees
+        clockwise from north, and the minor range over the major; in 3-D, three angles and two
+        ratios. A matrix A makes the distance ``|A (s - t)|``. On the sphere, A acts on the three
+        Earth-centred axes, and for global data "auto" stretches only the polar one.
     inference : {{"empirical", "full"}}, default="empirical"
         "full" integrates over the learned phi and delta2, instead of fixing them at the mode.
     trend : {{"constant", "linear", None}}, default="constant"
@@ -65,8 +71,10 @@ _SPATIAL_ATTRIBUTES = f"""{_MEAN_ATTRIBUTES}
         The coordinates' coefficients; empty unless ``trend="linear"``.
     sigma2_, tau2_ : float
         The posterior means of the spatial variance and of the noise variance.
+    covariance_ : Form
+        The fitted covariance, or a mixture's heaviest. With ``delta2_``, it repeats the fit.
     phi_, delta2_, nu_, time_scale_ : float or None
-        The values in use, or their means in a mixture. None where they do not apply.
+        The first term's values, or their means in a mixture. None where they do not apply.
     anisotropy_ : ndarray of shape (n_axes, n_axes)
         The map of the coordinates; the identity if isotropic.
     effective_range_ : float

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from copy import deepcopy
+from numbers import Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -16,26 +17,31 @@ from skspatial_bayes._inference.draws import draw_posterior
 from skspatial_bayes._inference.estimates import summarize
 from skspatial_bayes._inference.mixture import KINDS, Mixture
 from skspatial_bayes._inference.samples import FIELDS, PosteriorSamples, check_draw_request
+from skspatial_bayes._inference.screening import find_copies, warn_of_copies, warn_of_wild_values
 from skspatial_bayes._inference.summary import Summary
 from skspatial_bayes._inference.training import Training
 from skspatial_bayes._inputs.layout import Layout
 from skspatial_bayes._inputs.table import Table, read_noise_weight, read_vector
 from skspatial_bayes._models.base import Targets
-from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.checks import check_level, check_memory, check_option, warn
 from skspatial_bayes._runtime.threads import chunks, progress
 from skspatial_bayes.covariance import Radial
 from skspatial_bayes.covariance._anisotropy import describe_anisotropy
 from skspatial_bayes.covariance._domain import Axes
 
+_FAR_WEIGHT = 4.0
+
 
 class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
     """Base class. A subclass turns ``Training`` rows into a ``Mixture``, and gets all the rest."""
 
     __metadata_request__fit: ClassVar = {"noise_weight": True}
-    __metadata_request__predict: ClassVar = {"return_std": True}
+    __metadata_request__predict: ClassVar = {"return_std": True, "noise_weight": True}
 
     _mixture: Mixture
+    _positions: Ints | None = None
+    """Each training row's position among those that are no copies, if some are."""
 
     def _check_parameters(self) -> None:
         """Refuse bad parameters, before any work is done."""
@@ -58,7 +64,7 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
         y : array-like of shape (n_rows,)
             The response.
         noise_weight : array-like of shape (n_rows,), default=None
-            Row i has the noise variance ``tau2 / noise_weight[i]``. New rows have weight 1.
+            Row i has the noise variance ``tau2 / noise_weight[i]``.
 
         Returns
         -------
@@ -68,10 +74,11 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
             self._check_parameters()
             self._fit_training(self._read_rows(X, y, noise_weight))
             self._mixture.release()
-            self._warn_about_fit()
+            self._finish_fit()
         return self
 
-    def _warn_about_fit(self) -> None:
+    def _finish_fit(self) -> None:
+        """Do what only a user's own fit needs, and not that of a part."""
         prior = self._mixture.components[0].prior
         if prior.n_flat > max(5, prior.moments.n_rows / 5):
             warn(
@@ -85,7 +92,17 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
         if not first:
             self._layout.check(table)
         layout = self._infer_layout(table) if first else self._layout.covering(table)
-        return Training.from_table(layout, table, y, weights)
+        training = Training.from_table(layout, table, y, weights)
+        return self._screened(training) if layout.n_space else training
+
+    def _screened(self, training: Training) -> Training:
+        warn_of_wild_values(training.covariates, training.y, training.noise)
+        self.__dict__.pop("_positions", None)
+        if found := find_copies([*training.points.T, *training.covariates.T], training.y):
+            kept, self._positions = found
+            warn_of_copies(len(training) - len(kept), len(training))
+            return training[kept]
+        return training
 
     def _fit_training(self, training: Training) -> Self:
         self._publish(self._fit_mixture(training), training.layout)
@@ -120,21 +137,37 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
         self.coord_indices_ = np.array(layout.coord_columns)
 
     def _predict_chunks(
-        self, table: Table, n_outputs: int, compute: Callable[[Targets, Floats], Any]
+        self, table: Table, n_outputs: int, compute: Callable[..., Any], *noise: Floats
     ) -> Floats:
         """Fill an array of shape (n_outputs, n_rows) in chunks, so memory stays near its size."""
         size = int(np.clip(2**22 // len(self._mixture.components), 2**12, 2**17))
         out, parts = np.empty((n_outputs, len(table))), chunks(len(table), size)
         with self._resources(), progress("Predicting", len(parts)) as advance:
             for rows in parts:
-                out[:, rows] = compute(*self._encode(table[rows]))
+                out[:, rows] = compute(*self._encode(table[rows]), *(one[rows] for one in noise))
                 advance()
         return out
 
     def _encode(self, table: Table) -> tuple[Targets, Floats]:
         return Targets(self._layout.points(table)), self._layout.covariates(table)
 
-    def predict(self, X: ArrayLike, return_std: bool = False) -> Floats | tuple[Floats, Floats]:
+    def _read_noise(self, noise_weight: Any, n_rows: int, is_used: bool = True) -> Floats:
+        """Return the new rows' noise variances, over tau2."""
+        if noise_weight is None:
+            noise_weight, typical = 1.0, 1 / self._mixture.heaviest.prior.moments.mean_noise
+            if is_used and not 1 / _FAR_WEIGHT < typical < _FAR_WEIGHT:
+                warn(
+                    f"The new rows count as having weight 1, and so {typical**0.5:.3g} times the "
+                    f"noise sd of a typical training row, whose weight is {typical:.3g}. Pass "
+                    "their noise_weight, or ask for kind='mean', which has no noise."
+                )
+        if isinstance(noise_weight, Real):
+            return np.broadcast_to(1 / read_noise_weight([noise_weight], 1), n_rows)
+        return 1 / read_noise_weight(noise_weight, n_rows)
+
+    def predict(
+        self, X: ArrayLike, return_std: bool = False, noise_weight: ArrayLike | None = None
+    ) -> Floats | tuple[Floats, Floats]:
         """Predict the response. A row's result does not depend on the other rows.
 
         Parameters
@@ -143,6 +176,8 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
             The same columns as at fit.
         return_std : bool, default=False
             Whether to return the sd too.
+        noise_weight : float or array-like of shape (n_rows,), default=None
+            The new rows' weights, as in ``fit``. None is 1.
 
         Returns
         -------
@@ -152,18 +187,25 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
             The sd of a new observation, noise included. Only if ``return_std``.
         """
         table = self._read_new(X)
+        noise = self._read_noise(noise_weight, len(table), return_std)
         if not return_std:
             return self._predict_chunks(table, 1, self._mixture.mean)[0]
 
-        def moments(targets: Targets, covariates: Floats) -> tuple[Floats, Floats]:
-            distribution = self._mixture.distribution(targets, covariates, "response")
+        def moments(targets: Targets, covariates: Floats, noise: Floats) -> tuple[Floats, Floats]:
+            distribution = self._mixture.distribution(targets, covariates, "response", noise)
             return distribution.mean(), distribution.std()
 
-        mean, std = self._predict_chunks(table, 2, moments)
+        mean, std = self._predict_chunks(table, 2, moments, noise)
         return mean, std
 
-    def predict_interval(self, X: ArrayLike, level: float = 0.95) -> Floats:
-        """Predict a central interval for a new observation at each row.
+    def predict_interval(
+        self,
+        X: ArrayLike,
+        level: float = 0.95,
+        kind: str | None = None,
+        noise_weight: ArrayLike | None = None,
+    ) -> Floats:
+        """Predict a central interval at each row.
 
         Parameters
         ----------
@@ -171,6 +213,10 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
             The same columns as at fit.
         level : float, default=0.95
             The probability inside the interval.
+        kind : {"response", "mean", "latent"}, default=None
+            A new observation, which None stands for; the same without its noise; or the field w.
+        noise_weight : float or array-like of shape (n_rows,), default=None
+            The new rows' weights, as in ``fit``. None is 1.
 
         Returns
         -------
@@ -178,13 +224,18 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
             The lower and upper ends.
         """
         check_level(level)
+        check_option("kind", kind, (*KINDS, None))
+        table, wanted = self._read_new(X), kind or "response"
+        noise = self._read_noise(noise_weight, len(table), wanted == "response")
 
-        def ends(targets: Targets, covariates: Floats) -> Floats:
-            return self._mixture.distribution(targets, covariates, "response").interval(level).T
+        def ends(targets: Targets, covariates: Floats, noise: Floats) -> Floats:
+            return self._mixture.distribution(targets, covariates, wanted, noise).interval(level).T
 
-        return self._predict_chunks(self._read_new(X), 2, ends).T
+        return self._predict_chunks(table, 2, ends, noise).T
 
-    def predict_distribution(self, X: ArrayLike, kind: str = "response") -> PredictiveDistribution:
+    def predict_distribution(
+        self, X: ArrayLike, kind: str = "response", noise_weight: ArrayLike | None = None
+    ) -> PredictiveDistribution:
         """Predict each row's whole marginal distribution.
 
         Parameters
@@ -193,23 +244,26 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
             The same columns as at fit.
         kind : {"response", "mean", "latent"}, default="response"
             A new observation; the same without its noise; or the spatial field w alone.
+        noise_weight : float or array-like of shape (n_rows,), default=None
+            The new rows' weights, as in ``fit``. None is 1.
 
         Returns
         -------
         PredictiveDistribution
-            With ``mean``, ``std``, ``ppf``, ``cdf``, ``logpdf``, ``interval`` and ``crps``.
+            With ``mean``, ``std``, ``ppf``, ``cdf``, ``sf``, ``logpdf``, ``interval`` and ``crps``.
         """
         check_option("kind", kind, KINDS)
         table, mixture = self._read_new(X), self._mixture
         size = len(mixture.components)
         what = f"A mixture of {size:,} components at {len(table):,} rows"
         check_memory(24.0 * size * len(table), what, "Use predict or predict_interval instead.")
+        noise = self._read_noise(noise_weight, len(table), kind == "response")
 
-        def parameters(targets: Targets, covariates: Floats) -> Floats:
-            distribution = mixture.distribution(targets, covariates, kind)
+        def parameters(targets: Targets, covariates: Floats, noise: Floats) -> Floats:
+            distribution = mixture.distribution(targets, covariates, kind, noise)
             return np.vstack([distribution.loc, distribution.scale])
 
-        loc, scale = np.split(self._predict_chunks(table, 2 * size, parameters), 2)
+        loc, scale = np.split(self._predict_chunks(table, 2 * size, parameters, noise), 2)
         return PredictiveDistribution(loc, scale, mixture.degrees_of_freedom, mixture.weights)
 
     def sample_posterior(
@@ -218,6 +272,7 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
         n_samples: int = 300,
         include: Iterable[str] = FIELDS,
         random_state: Any = None,
+        noise_weight: ArrayLike | None = None,
     ) -> PosteriorSamples:
         """Draw the parameters and, given X, fields that are joint across its rows.
 
@@ -231,6 +286,8 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
             The spatial field, the mean of the response, and new observations.
         random_state : int, RandomState or Generator, default=None
             None takes the estimator's. A seed gives the same draws on any number of threads.
+        noise_weight : float or array-like of shape (n_rows,), default=None
+            The new rows' weights, as in ``fit``. None is 1.
 
         Returns
         -------
@@ -242,9 +299,14 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
         n_rows = 0 if table is None else len(table)
         fields = check_draw_request(n_samples, include, n_rows, self.n_features_in_)
         targets, covariates = (None, None) if table is None else self._encode(table)
+        if table is None and noise_weight is not None:
+            raise ValueError("noise_weight is for the rows of X, but X is None.")
+        noise = 1.0 if table is None else self._read_noise(noise_weight, len(table), "y" in fields)
         with self._resources():
             seed = self._seed(random_state)
-            samples = draw_posterior(self._mixture, n_samples, seed, targets, covariates, fields)
+            samples = draw_posterior(
+                self._mixture, n_samples, seed, targets, covariates, fields, noise
+            )
             self._mixture.release()
         samples.coef_names = self._layout.covariate_names
         return samples

@@ -147,18 +147,29 @@ class MetaEstimator(GaussianEstimator):
             template.set_params(**template._learn_values(training, METRIC_PARAMETERS))
         return template
 
+    def _kept(self, training: Training) -> Ints:
+        """Return the rows of X that the training rows are: all but copies."""
+        if self._positions is None:
+            return np.arange(len(training))
+        return np.unique(self._positions, return_index=True)[1]
+
     def _label_subsets(self, training: Training, n_subsets: int) -> Ints:
         if not isinstance(self.partition, str):
-            if np.shape(self.partition) != (len(training),):
-                raise ValueError(f"partition must have a label for each of {len(training)} rows.")
-            return np.unique(self.partition, return_inverse=True)[1]
+            given = np.arange(len(training)) if self._positions is None else self._positions
+            if np.shape(self.partition) != given.shape:
+                raise ValueError(f"partition must have a label for each of {len(given)} rows.")
+            return np.unique(np.asarray(self.partition)[self._kept(training)], return_inverse=True)[
+                1
+            ]
         locations = training.points[:, : training.layout.n_space]
         if not locations.size and self.partition != "random":
             raise ValueError(f"partition={self.partition!r} needs a spatial estimator.")
         return partition(locations, n_subsets, self.partition, self._structure_seed())
 
-    def _warn_about_fit(self) -> None:
-        super()._warn_about_fit()
+    def _finish_fit(self) -> None:
+        super()._finish_fit()
+        if self._positions is not None:
+            self.labels_: Ints = self.labels_[self._positions]
         priors = [component.prior for component in self._mixture.components]
         if len({len(prior.basis) - prior.basis.shape[1] for prior in priors}) > 1:
             names = np.array(self._layout.covariate_names)

@@ -54,7 +54,7 @@ def unwrap(model: Any, X: Any, method: str) -> tuple[Any, Any]:
 
 @public
 def predict_distribution(
-    model: Any, X: ArrayLike, kind: str = "response"
+    model: Any, X: ArrayLike, kind: str = "response", **kwargs: Any
 ) -> PredictiveDistribution:
     """Predict each row's marginal distribution, through any pipelines and searches.
 
@@ -66,17 +66,19 @@ def predict_distribution(
         The rows, as ``model.predict`` takes them.
     kind : {"response", "mean", "latent"}, default="response"
         A new observation; the same without its noise; or the spatial field alone.
+    **kwargs
+        ``noise_weight``, as for the estimator's own method.
 
     Returns
     -------
     PredictiveDistribution
     """
     estimator, X = unwrap(model, X, "predict_distribution")
-    return estimator.predict_distribution(X, kind=kind)
+    return estimator.predict_distribution(X, kind=kind, **kwargs)
 
 
 @public
-def predict_interval(model: Any, X: ArrayLike, level: float = 0.95) -> Floats:
+def predict_interval(model: Any, X: ArrayLike, level: float = 0.95, **kwargs: Any) -> Floats:
     """Predict central intervals, through any pipelines and searches.
 
     Parameters
@@ -87,13 +89,15 @@ def predict_interval(model: Any, X: ArrayLike, level: float = 0.95) -> Floats:
         The rows, as ``model.predict`` takes them.
     level : float, default=0.95
         The probability inside each interval.
+    **kwargs
+        ``kind`` and ``noise_weight``, as for the estimator's own method.
 
     Returns
     -------
     ndarray of shape (n_rows, 2)
     """
     estimator, X = unwrap(model, X, "predict_interval")
-    return estimator.predict_interval(X, level=level)
+    return estimator.predict_interval(X, level=level, **kwargs)
 
 
 @public
@@ -109,7 +113,7 @@ def sample_posterior(
     X : array-like or data frame, default=None
         The rows, as ``model.predict`` takes them. None draws the parameters alone.
     *args, **kwargs
-        ``n_samples``, ``include`` and ``random_state``, as for the estimator's own method.
+        Such as ``n_samples`` and ``random_state``, as for the estimator's own method.
 
     Returns
     -------

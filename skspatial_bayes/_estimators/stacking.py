@@ -149,7 +149,7 @@ class PredictiveStackingRegressor(MetaEstimator):
         y : array-like of shape (n_rows,)
             The response.
         noise_weight : array-like of shape (n_rows,), default=None
-            Row i has the noise variance ``tau2 / noise_weight[i]``. New rows have weight 1.
+            Row i has the noise variance ``tau2 / noise_weight[i]``.
         groups : array-like of shape (n_rows,), default=None
             Passed to a ``cv`` splitter that needs them, such as GroupKFold.
 
@@ -164,7 +164,7 @@ class PredictiveStackingRegressor(MetaEstimator):
             training = self._read_rows(X, y, noise_weight)
             split = partial(self._split, X, training, groups)
             self._publish(self._fit_mixture(training, split), training.layout)
-            self._warn_about_fit()
+            self._finish_fit()
         return self
 
     def _split(self, X: Any, training: Training, groups: Any, rows: Ints) -> Folds:
@@ -172,8 +172,9 @@ class PredictiveStackingRegressor(MetaEstimator):
             return own_folds(self.cv, training[rows], self._structure_seed())
         from sklearn.model_selection import check_cv  # slow to import
 
-        groups = None if groups is None else np.asarray(groups)[rows]
-        return list(check_cv(self.cv).split(_safe_indexing(X, rows), training.y[rows], groups))
+        given = self._kept(training)[rows]
+        groups = None if groups is None else np.asarray(groups)[given]
+        return list(check_cv(self.cv).split(_safe_indexing(X, given), training.y[rows], groups))
 
     def _fit_mixture(
         self, training: Training, split: Callable[[Ints], Folds] = lambda rows: None

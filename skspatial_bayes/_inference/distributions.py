@@ -92,6 +92,11 @@ class PredictiveDistribution:
         terms = (weight * special.stdtr(df, z) for weight, z, _, df in self._standardized(y))
         return np.minimum(sum(terms), 1.0)
 
+    def sf(self, y: ArrayLike) -> Floats:
+        """Return the probability of a value above ``y``, which stays exact far in the tail."""
+        terms = (weight * special.stdtr(df, -z) for weight, z, _, df in self._standardized(y))
+        return np.minimum(sum(terms), 1.0)
+
     def logpdf(self, y: ArrayLike) -> Floats:
         """Return the log density at ``y``."""
         total: Any = -np.inf

@@ -20,6 +20,7 @@ def draw_posterior(
     targets: Targets | None = None,
     covariates: Floats | None = None,
     include: tuple[str, ...] = (),
+    noise: Floats | float = 1.0,
 ) -> PosteriorSamples:
     """Draw the parameters, and the fields in ``include`` at the targets.
 
@@ -37,7 +38,8 @@ def draw_posterior(
         sigma2[draws], beta = component.posterior.draw(np.random.default_rng(stream), len(draws))
         coefficients[draws] = component.coefficients(beta)
         if fields and targets is not None and covariates is not None:
-            _draw_fields(component, targets, covariates, sigma2[draws], beta, stream, draws, fields)
+            rows = targets, covariates, noise
+            _draw_fields(component, *rows, sigma2[draws], beta, stream, draws, fields)
 
     map_components(draw_component, np.unique(chosen).tolist())
     covariances = [component.model.covariance for component in mixture.components]
@@ -62,6 +64,7 @@ def _draw_fields(
     component: Component,
     targets: Targets,
     covariates: Floats,
+    noise: Floats | float,
     sigma2: Floats,
     beta: Floats,
     stream: np.random.SeedSequence,
@@ -73,7 +76,7 @@ def _draw_fields(
     kriged, draw_errors = model.kriged_values(targets), model.error_sampler(targets)
     design = component.terms.design(targets.points, covariates)
     block_size = LANES * int(np.clip(_BLOCK_VALUES // (LANES * n_rows), 1, 8))
-    blocks = chunks(len(draws), block_size)
+    blocks, noise_sd = chunks(len(draws), block_size), np.sqrt(model.covariance.delta2 * noise)
 
     def fill(task: tuple[slice, np.random.SeedSequence]) -> None:
         block, rng = task[0], np.random.Generator(np.random.SFC64(task[1]))
@@ -83,8 +86,7 @@ def _draw_fields(
             if fields.keys() != {"w"}:
                 values["mean"] = component.terms.offset + design @ b + values["w"]
             if "y" in fields:
-                noise = sd * np.sqrt(model.covariance.delta2) * rng.standard_normal(n_rows)
-                values["y"] = values["mean"] + noise
+                values["y"] = values["mean"] + sd * noise_sd * rng.standard_normal(n_rows)
             for name, field in fields.items():
                 field[draw] = values[name]
 

@@ -10,6 +10,7 @@ import numpy as np
 from skspatial_bayes._geometry.boxes import spread
 from skspatial_bayes._inference.conjugate import Posterior, with_least_jitter
 from skspatial_bayes._inference.priors import Prior
+from skspatial_bayes._inference.screening import fence
 from skspatial_bayes._kernels.gradients import Tangent
 from skspatial_bayes._models.base import CovarianceModel, Sensitivity, SingularError
 from skspatial_bayes._models.covariance import Covariance
@@ -72,13 +73,7 @@ class Evidence:
         """Pull in the few rows whose least-squares residual lies far beyond all the others."""
         values, gram = self.rows.values, self.rows.moments.gram
         beta = self.prior.basis @ self.prior.basis.T @ gram[:-1, -1]
-        residuals = values[:, -1] - values[:, :-1] @ beta
-        n_extreme = max(2, len(values) // 100)
-        if len(values) < 10 * n_extreme:
-            return self
-        low, high = np.sort(residuals)[[n_extreme, -1 - n_extreme]]
-        excess = residuals - np.clip(residuals, low - (high - low) / 2, high + (high - low) / 2)
-        if high == low or not excess.any():
+        if not (excess := fence(values[:, -1] - values[:, :-1] @ beta, margin=0.5)).any():
             return self
         values = np.column_stack([values[:, :-1], values[:, -1] - excess])
         return Evidence(replace(self.rows, values=values), self.recipe, self.make_prior)

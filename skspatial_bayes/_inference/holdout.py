@@ -1,6 +1,6 @@
 """Score covariances on held-out gaps of many sizes.
 
-The evidence is ruled by the closest pairs of sites, so it can favour a form that overshoots in gaps.
+The evidence is ruled by the closest pairs of sites, so its favourite may overshoot in gaps.
 """
 
 from dataclasses import dataclass, replace
@@ -27,7 +27,7 @@ _TARGETS = 600  # of each kind, in each fold
 
 
 def gap_labels(sites: Sites) -> list[Ints]:
-    """Return some ways to cut the sites into gaps: single sites first, and the widest blocks last."""
+    """Return some ways to cut the sites into gaps: single sites first, the widest blocks last."""
     n_sites, (locations, times) = len(sites.points), np.split(sites.points, [sites.n_space], axis=1)
     # In cache order, a run of sites is a compact block.
     sizes = [size for size in _GAP_SITES if size == 1 or size * _FEWEST_GAPS <= n_sites]

@@ -5,7 +5,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from skspatial_bayes._inference.evidence import Evidence
 from skspatial_bayes._inference.newton import by_differences, differences, maximize
@@ -19,6 +19,7 @@ HYPERPRIORS = {"phi": (10.0, 2.0), "delta2": (0.2, 2.5)}
 _STEP = {1: 0.6, 2: 1.2}  # in posterior sds, by dimension
 _DEPTH = 7.0  # the lattice ends where the log density has fallen by this much
 _MAX_NODES = 200
+_MOST_DISAGREEMENT = 0.01  # a normal density gives 0.004
 _NEGLECTED_MASS = 1e-3
 
 
@@ -55,6 +56,10 @@ def integrate(evidence: Evidence, mode: Covariance, names: Sequence[str]) -> Qua
         cell = axes * _STEP[len(names)] / np.sqrt(np.maximum(curvatures, 1.0))
         while (lattice := _flood(log_density, peak.point, cell)) is None:
             cell *= 1.5
+        while _is_coarse(*lattice, peak.point, cell) and (
+            finer := _flood(log_density, peak.point, cell / 1.5)
+        ):
+            lattice, cell = finer, cell / 1.5
 
     nodes, values = lattice
     weights = np.exp(values - logsumexp(values))
@@ -64,6 +69,13 @@ def integrate(evidence: Evidence, mode: Covariance, names: Sequence[str]) -> Qua
     return Quadrature(
         list(map(decode, nodes[kept])), weights[kept] / weights[kept].sum(), log_evidence
     )
+
+
+def _is_coarse(nodes: Floats, values: Floats, peak: Floats, cell: Floats) -> bool:
+    """Tell whether the black and the white squares disagree, as on a narrow, curved ridge."""
+    is_black = np.linalg.solve(cell, (nodes - peak).T).round().sum(axis=0) % 2 == 0
+    has_room = np.count_nonzero(values > values.max() - _DEPTH) < _MAX_NODES / 3
+    return has_room and abs(2 * softmax(values)[is_black].sum() - 1) > _MOST_DISAGREEMENT
 
 
 def _flood(

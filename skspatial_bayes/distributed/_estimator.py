@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from numbers import Real
 from os import PathLike
 from typing import Any, Self, cast
 
@@ -14,13 +15,14 @@ from skspatial_bayes._estimators.docstrings import with_shared_docs
 from skspatial_bayes._estimators.nngp import ConjugateNNGPRegressor
 from skspatial_bayes._inference.choosing import HOLDOUT_SITES
 from skspatial_bayes._inference.evidence import Evidence, Recipe
+from skspatial_bayes._inference.mixture import KINDS
 from skspatial_bayes._inference.priors import Prior
 from skspatial_bayes._inference.training import Training
 from skspatial_bayes._inference.tuning import Learned
 from skspatial_bayes._inputs.layout import Layout
 from skspatial_bayes._inputs.table import Table
 from skspatial_bayes._runtime.arrays import Floats
-from skspatial_bayes._runtime.checks import check_count, check_level, check_memory
+from skspatial_bayes._runtime.checks import check_count, check_level, check_memory, check_option
 from skspatial_bayes._runtime.persistence import dump_state
 from skspatial_bayes._runtime.threads import progress
 from skspatial_bayes.covariance import Form
@@ -32,6 +34,7 @@ from skspatial_bayes.distributed._partitions import (
     is_lazy,
     lazy_batches,
     memory_batches,
+    with_weights,
 )
 from skspatial_bayes.distributed._pickling import fetch_records, left_behind
 from skspatial_bayes.distributed._scoring import lazy_r2
@@ -175,7 +178,7 @@ class DistributedNNGPRegressor(ConjugateNNGPRegressor):
             The response. A Dask series must be partitioned like X. After a merge, a sort or a
             shuffle, it must be a column of the same data frame.
         noise_weight : Dask series, Dask array or array-like of shape (n_rows,), default=None
-            Row i has the noise variance ``tau2 / noise_weight[i]``. New rows have weight 1.
+            Row i has the noise variance ``tau2 / noise_weight[i]``.
 
         Returns
         -------
@@ -237,13 +240,22 @@ class DistributedNNGPRegressor(ConjugateNNGPRegressor):
             )
         return super()._read_new(X)
 
-    def _predict_lazily(self, X: Any, output: prediction.Output, n_outputs: int) -> da.Array:
+    def _predict_lazily(
+        self, X: Any, noise_weight: Any, is_noisy: bool, output: prediction.Output, n_outputs: int
+    ) -> tuple[da.Array, Any]:
+        """Return the results, and the rows whose values identify them."""
         check_is_fitted(self)
         validate_data(self, columns_of(X), reset=False, skip_check_array=True)
+        noise = None
+        if noise_weight is None or isinstance(noise_weight, Real):
+            noise = float(self._read_noise(noise_weight, 1, is_noisy)[0])
+        else:
+            X = with_weights(X, noise_weight)
         with self._resources():
-            return prediction.predict_lazily(self._mixture, self._layout, X, output, n_outputs)
+            model = self._mixture, self._layout
+            return prediction.predict_lazily(*model, X, noise, output, n_outputs), X
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
+    def predict(self, X: Any, return_std: bool = False, noise_weight: Any = None) -> Any:
         """Predict the response, lazily if X is a Dask collection.
 
         Parameters
@@ -252,6 +264,8 @@ class DistributedNNGPRegressor(ConjugateNNGPRegressor):
             The same columns as at fit.
         return_std : bool, default=False
             Whether to return the sd too. Compute both in one call, so that they share the work.
+        noise_weight : float, Dask series, Dask array or array-like, default=None
+            The new rows' weights, as in ``fit``. None is 1.
 
         Returns
         -------
@@ -262,14 +276,16 @@ class DistributedNNGPRegressor(ConjugateNNGPRegressor):
             The sd of a new observation, noise included. Only if ``return_std``.
         """
         if not is_lazy(X):
-            return super().predict(X, return_std)
-        if not return_std:
-            return Predictions.of(self._predict_lazily(X, prediction.mean, 1)[:, 0], X)
-        both = self._predict_lazily(X, prediction.mean_and_std, 2)
-        return Predictions.of(both[:, 0], X), Predictions.of(both[:, 1], X)
+            return super().predict(X, return_std, noise_weight)
+        output = prediction.mean_and_std if return_std else prediction.mean
+        results, rows = self._predict_lazily(X, noise_weight, return_std, output, 1 + return_std)
+        mean, *std = (Predictions.of(results[:, k], rows) for k in range(1 + return_std))
+        return (mean, *std) if return_std else mean
 
-    def predict_interval(self, X: Any, level: float = 0.95) -> Any:
-        """Predict a central interval for a new observation, lazily if X is a Dask collection.
+    def predict_interval(
+        self, X: Any, level: float = 0.95, kind: str | None = None, noise_weight: Any = None
+    ) -> Any:
+        """Predict a central interval at each row, lazily if X is a Dask collection.
 
         Parameters
         ----------
@@ -277,6 +293,10 @@ class DistributedNNGPRegressor(ConjugateNNGPRegressor):
             The same columns as at fit.
         level : float, default=0.95
             The probability inside the interval.
+        kind : {"response", "mean", "latent"}, default=None
+            A new observation, which None stands for; the same without its noise; or the field w.
+        noise_weight : float, Dask series, Dask array or array-like, default=None
+            The new rows' weights, as in ``fit``. None is 1.
 
         Returns
         -------
@@ -284,9 +304,11 @@ class DistributedNNGPRegressor(ConjugateNNGPRegressor):
             The lower and upper ends.
         """
         if not is_lazy(X):
-            return super().predict_interval(X, level)
+            return super().predict_interval(X, level, kind, noise_weight)
         check_level(level)
-        return self._predict_lazily(X, partial(prediction.interval, level=level), 2)
+        check_option("kind", kind, (*KINDS, None))
+        output = partial(prediction.interval, level=level, kind=kind or "response")
+        return self._predict_lazily(X, noise_weight, kind in (None, "response"), output, 2)[0]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the coefficient of determination. Dask collections stay on the workers.

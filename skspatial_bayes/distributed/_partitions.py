@@ -21,6 +21,8 @@ from skspatial_bayes.distributed._tasks import compute, constant, reduce, task, 
 
 _ROWS_PER_BATCH = 2**20
 _UNORDERED_STEPS = ("diskshuffle", "p2pshuffle", "hashjoinp2p")
+_BY_POSITION = {"align_dataframes": False, "enforce_metadata": False, "transform_divisions": False}
+_WEIGHT_COLUMN = "__noise_weight__"
 _ALIGN = "Take them from one Dask data frame, or match them by position with to_dask_array()."
 
 
@@ -103,8 +105,7 @@ def in_partition(number: int) -> Iterator[None]:
 def zip_partitions(function: Callable[..., Any], *frames: Any) -> dd.Series:
     """Apply a function to the k-th partitions of several frames, whatever their indexes."""
     meta = pd.Series(dtype=float, index=dd.utils.make_meta(frames[0]).index)
-    options = {"align_dataframes": False, "enforce_metadata": False, "transform_divisions": False}
-    return dd.map_partitions(function, *frames, meta=meta, **options)
+    return dd.map_partitions(function, *frames, meta=meta, **_BY_POSITION)
 
 
 def _is_frame(collection: Any) -> bool:
@@ -173,6 +174,28 @@ def split_rows(X: Any, **vectors: Any) -> list[Delayed]:
     found |= {name: _split_like(given[name], name, X, parts) for name in given.keys() - found}
     rows = zip(parts, *(found.get(name, [None] * n_parts) for name in vectors))
     return [task(_pair, *row, names=[*vectors], number=k) for k, row in enumerate(rows)]
+
+
+def _append(X: pd.DataFrame, weights: pd.Series) -> pd.DataFrame:
+    if len(X) != len(weights) or not X.index.equals(weights.index):
+        raise ValueError(f"X and noise_weight do not hold the same rows. {_ALIGN}")
+    return X.assign(**{_WEIGHT_COLUMN: weights.array})
+
+
+def with_weights(X: Any, noise_weight: Any) -> Any:
+    """Return X with the weights as one more column, so that no shuffle can part them."""
+    if isinstance(X, da.Array):
+        X = X if known_lengths(X) else X.copy().compute_chunk_sizes()
+        if _is_frame(noise_weight):
+            noise_weight = noise_weight.to_dask_array(lengths=True)
+        pieces = _split_like(noise_weight, "noise_weight", X, [])
+        parts = [da.from_delayed(part, (n,), float) for part, n in zip(pieces, X.chunks[0])]
+        return da.concatenate([X, da.concatenate(parts)[:, np.newaxis]], axis=1)
+    if not isinstance(noise_weight, dd.Series):
+        raise TypeError("With a Dask data frame, noise_weight must be a number or a Dask series.")
+    split_rows(X, noise_weight=noise_weight)  # for its checks
+    meta = _append(columns_of(X), dd.utils.make_meta(noise_weight))
+    return dd.map_partitions(_append, X, noise_weight, meta=meta, **_BY_POSITION)
 
 
 def _read_batch(rows: tuple[Any, ...], number: int) -> Batch | None:

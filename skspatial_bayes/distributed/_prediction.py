@@ -10,7 +10,7 @@ import numpy as np
 
 from skspatial_bayes._inference.mixture import Mixture
 from skspatial_bayes._inputs.layout import Layout
-from skspatial_bayes._inputs.table import read_table
+from skspatial_bayes._inputs.table import read_noise_weight, read_table
 from skspatial_bayes._models.base import CovarianceModel, Targets
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.nngp_response import ResponseNNGP
@@ -30,21 +30,23 @@ from skspatial_bayes.distributed._tasks import as_array, identify, owners, shuff
 from skspatial_bayes.distributed._tiles import from_records
 from skspatial_bayes.distributed._tiling import Tiling
 
-Output: TypeAlias = Callable[[Mixture, Targets, Floats], Floats]
-"""Given a mixture, targets and their covariates, returns one row of numbers for each target."""
+Output: TypeAlias = Callable[[Mixture, Targets, Floats, Floats], Floats]
+"""Given a mixture, targets, their covariates and their noise, returns a row for each target."""
 
 
-def mean(mixture: Mixture, targets: Targets, covariates: Floats) -> Floats:
+def mean(mixture: Mixture, targets: Targets, covariates: Floats, noise: Floats) -> Floats:
     return mixture.mean(targets, covariates)[:, np.newaxis]
 
 
-def mean_and_std(mixture: Mixture, targets: Targets, covariates: Floats) -> Floats:
-    distribution = mixture.distribution(targets, covariates, "response")
+def mean_and_std(mixture: Mixture, targets: Targets, covariates: Floats, noise: Floats) -> Floats:
+    distribution = mixture.distribution(targets, covariates, "response", noise)
     return np.column_stack([distribution.mean(), distribution.std()])
 
 
-def interval(mixture: Mixture, targets: Targets, covariates: Floats, level: float) -> Floats:
-    return mixture.distribution(targets, covariates, "response").interval(level)
+def interval(
+    mixture: Mixture, targets: Targets, covariates: Floats, noise: Floats, level: float, kind: str
+) -> Floats:
+    return mixture.distribution(targets, covariates, kind, noise).interval(level)
 
 
 def tiled_model(mixture: Mixture) -> TiledNNGP:
@@ -61,13 +63,16 @@ def with_models(mixture: Mixture, build: Callable[[Covariance], CovarianceModel]
 
 
 def predict_lazily(
-    mixture: Mixture, layout: Layout, X: Any, output: Output, n_outputs: int
+    mixture: Mixture, layout: Layout, X: Any, noise: float | None, output: Output, n_outputs: int
 ) -> da.Array:
-    """Return an array of shape (n_rows, n_outputs), with one chunk for each partition of X."""
+    """Return an array of shape (n_rows, n_outputs), with one chunk for each partition of X.
+
+    If ``noise`` is None, the last column of X holds the noise weights.
+    """
     model, parts = tiled_model(mixture), split(X)
     tiles, search = model.tiles, model.search
-    width = 2 + tiles.n_axes + len(layout.covariate_columns)
-    plan = {"layout": layout, "tiling": tiles.tiling, "width": width}
+    width = 3 + tiles.n_axes + len(layout.covariate_columns)
+    plan = {"layout": layout, "tiling": tiles.tiling, "width": width, "noise": noise}
     parcels = [task(_address_targets, part, number=k, **plan) for k, part in enumerate(parts)]
     targets = shuffle(parcels, width, len(tiles))
     halos, margin = borrow(tiles, targets, search, shuffle), margins(tiles, [*targets], search)
@@ -84,16 +89,25 @@ def predict_lazily(
     return as_array(list(returned.values()), lengths, 1 + n_outputs)[:, 1:]
 
 
-def _address_targets(X: Any, number: int, layout: Layout, tiling: Tiling, width: int) -> Floats:
+def _address_targets(
+    X: Any, number: int, layout: Layout, tiling: Tiling, width: int, noise: float | None
+) -> Floats:
     if not len(X):
         return np.empty((0, width))
     with in_partition(number):
+        if noise is None:
+            X, weights = (
+                (X.iloc[:, :-1], X.iloc[:, -1]) if hasattr(X, "iloc") else (X[:, :-1], X[:, -1])
+            )
+            noises = 1 / read_noise_weight(weights, len(X))
+        else:
+            noises = np.full(len(X), noise)
         table = read_table(X)
         layout.check(table)
     layout.warn_if_far(table)
     points = layout.points(table)
     header = tiling.assign(points), identify(number, np.arange(len(points)))
-    return np.column_stack([*header, points, layout.covariates(table)])
+    return np.column_stack([*header, points, layout.covariates(table), noises])
 
 
 def _predict(
@@ -111,11 +125,11 @@ def _predict(
     parcel[:, 0], parcel[:, 1] = owners(targets[:, 0]), targets[:, 0]
     sources, n_axes = TileSources(sites, halo, margin, search), sites.points.shape[1]
     for rows in chunks(len(targets), CHUNK_ROWS):
-        points, covariates = np.split(targets[rows, 1:], [n_axes], axis=1)
+        points, covariates = np.split(targets[rows, 1:-1], [n_axes], axis=1)
         points = np.ascontiguousarray(points)
         records, groups = sources.find(points)
         known = KnownNeighbors.among(from_records(records, n_axes, sites.n_space), groups, search)
         local = with_models(mixture, partial(ResponseNNGP, neighborhoods=known))
-        parcel[rows, 2:] = output(local, Targets(points), covariates)
+        parcel[rows, 2:] = output(local, Targets(points), covariates, targets[rows, -1])
     warn_if_hindered(sources.n_hindered, len(targets), tiled_model(mixture).tiles.n_sites.sum())
     return parcel

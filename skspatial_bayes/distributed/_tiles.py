@@ -9,6 +9,7 @@ from dask.delayed import Delayed
 
 from skspatial_bayes._geometry.boxes import bounding_box
 from skspatial_bayes._inference.mean_terms import MeanTerms
+from skspatial_bayes._inference.screening import find_copies, warn_of_copies
 from skspatial_bayes._inference.training import Training
 from skspatial_bayes._inputs.layout import Layout
 from skspatial_bayes._models.base import Statistics
@@ -91,6 +92,7 @@ class _Report:
     centre: Floats
     scatter: Floats
     pilot_records: Floats
+    n_copies: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,6 +160,8 @@ def build_tiles(
     parts = kept[: len(built)]
     reports: list[_Report] = compute(kept[len(built) :])
 
+    if n_copies := sum(r.n_copies for r in reports):
+        warn_of_copies(n_copies, n_copies + sum(r.moments.n_rows for r in reports))
     boxes, n_sites = np.array([r.box for r in reports]), np.array([r.n_sites for r in reports])
     tiles = Tiles(tiling, boxes, n_sites, n_space, record_width)
     tiles.parts.extend(parts)
@@ -205,6 +209,8 @@ def _collapse(
     if not len(arrived):
         raise ValueError("X changed between two passes over it. Persist it, or write it to files.")
     rows = Observations(*_record_columns(arrived[:, 1:], n_axes), n_space)
+    if copies := find_copies([*rows.points.T, *rows.values.T[:-1]], rows.values[:, -1]):
+        rows = rows[copies[0]]
     sites = rows.sites
     pilot = rows.sample(pilot_sites, clustered=True) if pilot_sites else rows[:0]
     if len(pilot) > max_pilot_rows:  # few sites with very many rows
@@ -218,6 +224,7 @@ def _collapse(
         centre,
         scatter=(sites.points - centre).T @ (sites.points - centre),
         pilot_records=np.column_stack([pilot.points, pilot.values, pilot.noise]),
+        n_copies=len(arrived) - len(rows),
     )
     # Only leave-one-out needs the single rows.
     repeats = sites.repeats and replace(sites.repeats, deviations=np.empty(0), noise=np.empty(0))
