@@ -27,13 +27,14 @@ def first_fit():
 
 def run():
     model = ConjugateNNGPRegressor(anisotropy=None).fit(*load_modis()[:2])
-    fixed = {"phi": model.phi_, "delta2": model.delta2_, "anisotropy": None}
+    fixed = {"phi": model.phi_, "delta2": model.delta2_, "anisotropy": None, "neighbors": "nearest"}
     their_fixed = {"fixed": (model.intercept_, model.tau2_, model.sigma2_, model.phi_)}
     cases = {
         "**NNGP, no arguments**": (peers.nngp, None, None, 5),
+        'NNGP, `neighbors="nearest"`': (peers.nngp, None, {"neighbors": "nearest"}, 5),
         "NNGP, isotropic": (peers.nngp, None, {"anisotropy": None}, 3),
         "GPBoost": (peers.gpboost,),
-        "NNGP, isotropic, fixed parameters": (peers.nngp, None, fixed, 5),
+        "NNGP, isotropic, nearest, fixed parameters": (peers.nngp, None, fixed, 5),
         "GPBoost, the same fixed parameters": (peers.gpboost, None, their_fixed),
         "Random forest": (peers.random_forest,),
         "Gradient boosting": (peers.boosting, None, None, 3),
@@ -47,7 +48,7 @@ def run():
         [name, r["rows"], r["seconds"], r["peak_gb"], *peers.accuracy_cells(r)]
         for name, r in results.items()
     ]
-    ours, _, theirs, ours_fixed, theirs_fixed = (row[2] for row in rows[:5])
+    ours, nearest, _, theirs, ours_fixed, theirs_fixed = (row[2] for row in rows[:6])
     cold = first_fit()
     return f"""## A satellite image under cloud
 
@@ -58,8 +59,9 @@ process hold all pairs of rows in memory, so they get a random sample. The tree 
 
 {table(["Method", "Rows", "Time", "Peak GB", "RMSE", "CRPS", "95% coverage"], rows)}
 
-The NNGP is **{theirs / ours:.0f} times** as fast as GPBoost when both tune, and \
-**{theirs_fixed / ours_fixed:.0f} times** with all parameters fixed.
+The NNGP is **{theirs / ours:.0f} times** as fast as GPBoost when both tune, \
+**{theirs / nearest:.0f} times** if it too
+predicts from the nearest sites, and **{theirs_fixed / ours_fixed:.0f} times** with all parameters fixed.
 Its lead in accuracy comes from the learned anisotropy: compare the isotropic row.
 
 The very first fit, compilation included, takes {cold:.1f} s: {cold / theirs:.0%} of GPBoost's tuned time.

@@ -9,12 +9,14 @@ from benchmarks.harness import measure, table, timed
 from benchmarks.satellite import load_modis
 from skspatial_bayes import ConjugateNNGPRegressor
 from skspatial_bayes._geometry.graph import build_graph
-from skspatial_bayes._geometry.search import NeighborSearch
 from skspatial_bayes._geometry.sites import distinct_sites
 from skspatial_bayes._geometry.tree import SiteTree
 from skspatial_bayes._models.covariance import Covariance
-from skspatial_bayes._models.local_kriging import conditional_statistics
+from skspatial_bayes._models.local_kriging import conditional_sensitivity, conditional_statistics
+from skspatial_bayes._models.neighborhoods import Neighborhoods
 from skspatial_bayes._runtime.threads import resources
+from skspatial_bayes.covariance import Exponential
+from skspatial_bayes.covariance._domain import Axes
 
 STAGES = {
     "Finding repeated sites": distinct_sites,
@@ -22,7 +24,8 @@ STAGES = {
     "Max-min ordering": SiteTree.maxmin_radii,
     "Ordered neighbour search": SiteTree.earlier_neighbors,
     "Likelihood passes (the main kernel)": conditional_statistics,
-    "Neighbours of new sites": NeighborSearch.query,
+    "Passes with gradients": conditional_sensitivity,
+    "Neighbours of new sites": Neighborhoods.of,
 }
 
 
@@ -33,7 +36,7 @@ def shares(parameters):
     with cProfile.Profile() as profile:
         total = timed(lambda: model.fit(X, y).predict(X_test, return_std=True))[1]
     spent = {entry.code: entry.totaltime for entry in profile.getstats()}
-    seconds = {name: spent[function.__code__] for name, function in STAGES.items()}
+    seconds = {name: spent.get(function.__code__, 0.0) for name, function in STAGES.items()}
     prediction = spent[type(model).predict.__code__]
     seconds["Kriging new sites"] = prediction - seconds["Neighbours of new sites"]
     seconds["All else"] = total - sum(seconds.values())
@@ -44,7 +47,10 @@ def kernel(n_sites=200_000, m=15):
     sites = np.random.default_rng(0).random((n_sites, 2))
     sites, noise = sites[SiteTree(sites).index], np.ones(n_sites)
     neighbors = build_graph(sites, np.eye(2), m).neighbors
-    covariance, matrix = Covariance("exponential", None, 5.0, 0.1, np.eye(2)), np.ones((2000, 2000))
+    covariance, matrix = (
+        Covariance(Exponential(phi=5.0, anisotropy=None), Axes(2), 0.1),
+        np.ones((2000, 2000)),
+    )
     with resources(n_threads=1):
         seconds = timed(lambda: covariance.krige_locally(sites, noise, sites, neighbors), 9)[1]
         peak = 2 * 2000**3 / timed(lambda: matrix @ matrix.copy(), 5)[1]

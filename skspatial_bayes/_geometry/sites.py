@@ -47,3 +47,9 @@ def distinct_sites(points: Floats, n_space: int | None = None) -> tuple[Ints, In
     site_of_row = np.empty(n_rows, dtype=np.int32)
     site_of_row[order] = np.cumsum(opens_site, dtype=np.int32) - 1
     return order[opens_site], site_of_row
+
+
+def find_stations(locations: Floats) -> tuple[Ints, Ints] | None:
+    """As ``distinct_sites``, if a place has several rows on average; else return None."""
+    first_rows, station = distinct_sites(locations)
+    return (first_rows, station) if 3 * len(first_rows) <= len(locations) else None

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skspatial_bayes._geometry.sites import distinct_sites
+from skspatial_bayes._geometry.sites import find_stations
 from skspatial_bayes._inference.conjugate import Posterior
 from skspatial_bayes._inference.distributions import PredictiveDistribution
 from skspatial_bayes._models.base import Targets
@@ -32,9 +32,9 @@ def gap_labels(sites: Sites) -> list[Ints]:
     # In cache order, a run of sites is a compact block.
     sizes = [size for size in _GAP_SITES if size == 1 or size * _FEWEST_GAPS <= n_sites]
     blocks, others = [np.arange(n_sites) // size for size in sizes], []
-    if times.size and (place := distinct_sites(locations)[1]).max() < n_sites / 3:
+    if times.size and (stations := find_stations(locations)):
         spell = np.argsort(np.argsort(times[:, 0], kind="stable")) * _SPELLS // n_sites
-        others = [place * _SPELLS + spell, place]
+        others = [stations[1] * _SPELLS + spell, stations[1]]
     others = [labels for labels in others if labels.max() + 1 >= _FEWEST_GAPS]
     return blocks[:1] + others + blocks[1:]
 

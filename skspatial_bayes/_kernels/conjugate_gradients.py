@@ -28,8 +28,10 @@ def incomplete_cholesky(
     n_rows, m = neighbors.shape
     slot = np.full(n_rows, -1, np.int32)
     for i in range(n_rows - 1, -1, -1):
-        # Exact elimination leaves nothing negative; dropped fill can.
-        diagonal[i] = np.sqrt(max(diagonal[i], 0.0) + u_diagonal[i] ** 2 + shift[i])
+        # Exact elimination leaves nothing negative. Dropped fill can, and would then snowball.
+        if diagonal[i] < 0:
+            diagonal[i] = below[i] = 0.0
+        diagonal[i] = np.sqrt(diagonal[i] + u_diagonal[i] ** 2 + shift[i])
         for j in range(m - 1, -1, -1):  # backwards, so that a real row 0 wins over padding
             below[i, j] = (below[i, j] + u_diagonal[i] * u_below[i, j]) / diagonal[i]
             slot[neighbors[i, j]] = j

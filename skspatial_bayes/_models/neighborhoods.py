@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skspatial_bayes._geometry.frame import Frame
-from skspatial_bayes._geometry.graph import Graph, build_graph
+from skspatial_bayes._geometry.graph import BY_STATION, Graph, build_graph
 from skspatial_bayes._geometry.search import NeighborSearch
 from skspatial_bayes._geometry.series import Series, at_the_same_time
 from skspatial_bayes._geometry.tree import SiteTree
@@ -32,6 +32,12 @@ class Group(NamedTuple):
 
     rows: Ints
     sources: Ints
+
+
+def ordering_under(guide: Covariance | None, ordering: str) -> str:
+    """Return the ordering in which ``choose_earlier`` does best, unless another was asked for."""
+    crosses = guide is not None and not guide.has_one_distance
+    return BY_STATION if crosses and ordering == "maxmin" else ordering
 
 
 def choose_earlier(guide: Covariance, known: Sites, graph: Graph) -> Graph:
@@ -80,8 +86,8 @@ class Neighborhoods:
         return self.n_fit >= len(self.sites.points) - 1
 
     def graph(self) -> Graph:
-        key = self.metric.tobytes(), self.n_fit, self.ordering, self.seed
         guide, sites = self.guide, self.sites
+        key = self.metric.tobytes(), self.n_fit, ordering_under(guide, self.ordering), self.seed
 
         def build() -> Graph:
             n_sites = len(sites.points)

@@ -14,10 +14,10 @@ import numpy as np
 from dask.delayed import Delayed
 
 from skspatial_bayes._geometry.frame import Frame
-from skspatial_bayes._geometry.graph import Graph, build_graph
+from skspatial_bayes._geometry.graph import BY_STATION, Graph, build_graph
 from skspatial_bayes._geometry.tree import SiteTree
 from skspatial_bayes._models.covariance import Covariance
-from skspatial_bayes._models.neighborhoods import choose_earlier
+from skspatial_bayes._models.neighborhoods import choose_earlier, ordering_under
 from skspatial_bayes._models.observations import Sites
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.checks import check_memory
@@ -74,7 +74,7 @@ def link_tiles(
     """
     m = max(1, min(n_neighbors, int(tiles.n_sites.sum()) - 1))
     search = {"metric": metric, "n_neighbors": m}
-    order = {"boxes": tiles.boxes, "ordering": ordering, "seed": seed}
+    order = {"boxes": tiles.boxes, "ordering": ordering_under(guide, ordering), "seed": seed}
     drafted = [task(_draft, part, tile=k, **order, **search) for k, part in enumerate(tiles.parts)]
     drafts, questions = unzip(drafted)
     own = list(enumerate(zip(tiles.parts, drafts)))
@@ -116,7 +116,7 @@ def _draft(
     if ordering == "maxmin":
         radii = distance_to(neighbors[:, 0])[order]
         places[order, 1] = -np.maximum.accumulate(radii[::-1])[::-1]
-    elif ordering == "random":
+    elif ordering in ("random", BY_STATION):
         places[order, 1] = np.arange(n_sites) / n_sites
     else:
         places[:, 1] = points[:, 0] if ordering == "coordinate" else points.sum(axis=1)

@@ -52,7 +52,8 @@ def _thinned(sites: Sites, metric: Floats, most: int) -> Floats:
     depths = (np.minimum(sites.points - low, high - sites.points) * scales)[:, open_axes].min(
         axis=1
     )
-    keys = depths * np.random.default_rng(0).random(len(depths))
+    floor = 1e-3 * depths.mean() or 1.0  # a survey line may lie along the rim
+    keys = (depths + floor) * np.random.default_rng(0).random(len(depths))
     return to_records(sites, np.sort(np.argpartition(keys, most)[:most]))
 
 

@@ -1,0 +1,108 @@
+"""Rows that mislead about the noise: copies, wild values, and weights far from 1."""
+
+import warnings
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.model_selection import GroupKFold
+from sklearn.pipeline import make_pipeline
+
+import skspatial_bayes as sb
+from skspatial_bayes.model_selection import loo_predict
+from tests import oracle
+from tests.estimators.zoo import GAUSSIAN, LINEAR, X, answer, each, fit, y
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+TWICE = np.r_[:155, 4, 9, 4]
+
+
+def messages(call):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        call()
+    return " ".join(str(w.message) for w in caught)
+
+
+@each(GAUSSIAN | {"full": sb.ConjugateGPRegressor(inference="full")})
+def test_copies_count_once(model):
+    with pytest.warns(UserWarning, match="3 of the 158 rows are exact copies"):
+        copied = fit(model, X[TWICE], y[TWICE])
+    assert_allclose(answer(copied, X[155:]), answer(fit(model, X[:155], y[:155]), X[155:]))
+    assert len(getattr(copied, "labels_", TWICE)) == 158
+
+
+def test_what_is_given_for_each_row_still_fits_the_rows_with_copies():
+    model = sb.ConjugateNNGPRegressor().fit(X[TWICE], y[TWICE])
+    assert_array_equal(
+        loo_predict(model).mean(), loo_predict(model.fit(X[:155], y[:155])).mean()[TWICE]
+    )
+    rows = np.r_[3, 3, :155]
+    stack = sb.PredictiveStackingRegressor(cv=GroupKFold(3))
+    assert stack.fit(X[rows], y[rows], groups=rows // 9).weights_.sum() == pytest.approx(1)
+    meta = sb.SpatialMetaKriging(partition=rows % 2).fit(X[rows], y[rows])
+    assert_array_equal(meta.labels_, rows % 2)
+
+
+@pytest.mark.parametrize("step", [0.01, 0.1, 0.5, 1.0])
+def test_readings_that_tie_by_rounding_are_data(step):
+    rng, places = np.random.default_rng(0), np.repeat(X[:100, :2], 4, axis=0)
+    readings = np.round((3 * np.sin(4 * places[:, 0]) + rng.normal(0, 0.5, 400)) / step) * step
+    model = sb.ConjugateNNGPRegressor()
+    assert "copies" not in messages(lambda: model.fit(places, readings))
+    assert model.tau2_ == pytest.approx(0.25 + step**2 / 12, rel=0.2)
+
+
+def test_copies_of_rounded_values_are_still_copies():
+    with pytest.warns(UserWarning, match="exact copies"):
+        assert sb.ConjugateNNGPRegressor().fit(X[TWICE], y.round(1)[TWICE]).delta2_ > 0.01
+
+
+@each(GAUSSIAN)
+def test_a_wild_value_is_named(model):
+    with pytest.warns(UserWarning, match="y is -9999 at position 17"):
+        fit(model, X, np.where(np.arange(200) == 17, -9999, y))
+
+
+def test_a_value_that_its_covariate_or_weight_explains_is_not_wild():
+    far, lift, model = X.copy(), 300.0 * (np.arange(200) == 0), sb.ConjugateNNGPRegressor()
+    far[:, 2] += lift / 2
+    assert "far outside" not in messages(lambda: model.fit(far, y + lift))
+    assert "far outside" not in messages(lambda: model.fit(X, y + lift, 1 / (1 + lift**2)))
+
+
+@each(GAUSSIAN | LINEAR)
+def test_new_rows_take_weights(model):
+    fitted, weights = fit(model, X[:190], y[:190]), np.geomspace(0.1, 100, 10)
+    new, bare = X[190:], fitted.predict(X[190:], True, noise_weight=1e15)[1]
+    unit = fitted.predict(new, return_std=True)[1] ** 2 - bare**2
+    sd = fitted.predict(new, return_std=True, noise_weight=weights)[1]
+    assert_allclose(sd**2, bare**2 + unit / weights, rtol=1e-6)
+    assert_allclose(unit, fitted.tau2_, rtol=1e-6)
+    piped = make_pipeline(fitted)
+    distribution = sb.predict_distribution(piped, new, noise_weight=weights)
+    assert_allclose(distribution.std(), sd)
+    assert_allclose(distribution.sf(y[190:]), 1 - distribution.cdf(y[190:]), atol=1e-12)
+    assert_allclose(sb.predict_interval(piped, new, noise_weight=weights), distribution.interval())
+    of_mean = fitted.predict_distribution(new, kind="mean").interval()
+    assert_allclose(fitted.predict_interval(new, kind="mean"), of_mean)
+    draws = sb.sample_posterior(piped, new, 3000, random_state=0, noise_weight=weights)
+    assert_allclose((draws.y - draws.mean).var(axis=0), unit / weights, rtol=0.12)
+    with pytest.raises(ValueError, match="noise_weight"):
+        fitted.predict(new, return_std=True, noise_weight=weights[:3])
+
+
+def test_weights_far_from_one_are_explained():
+    rng = np.random.default_rng(0)
+    points, field = oracle.simulate(900, tau2=0)
+    se = rng.uniform(0.001, 0.01, 900)
+    values = 0.01 * field + se * rng.standard_normal(900)
+    model, new = (
+        sb.ConjugateNNGPRegressor().fit(points[:500], values[:500], se[:500] ** -2),
+        points[500:],
+    )
+    assert "weight 1" in messages(lambda: model.predict(new, return_std=True))
+    assert "weight 1" in messages(lambda: model.sample_posterior(new, 2))
+    assert not messages(lambda: (model.predict(new), model.predict_interval(new, kind="mean")))
+    mean, sd = model.predict(new, return_std=True, noise_weight=se[500:] ** -2)
+    assert np.std((values[500:] - mean) / sd) == pytest.approx(1, abs=0.15)
