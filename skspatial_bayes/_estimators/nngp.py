@@ -44,8 +44,8 @@ class ConjugateNNGPRegressor(GPEstimator):
         The order of the sites: coarse to fine, by the first coordinate, by the sum of the
         coordinates, or at random.
     model : {"response", "latent"}, default="response"
-        Whether the NNGP approximates y or w. "latent" costs more, and recovers w better when the
-        noise is large. It takes tuning, the evidence and the kriging variance of y from "response".
+        Whether the NNGP approximates y or w. "latent" costs more, and averages all the noise out of
+        w. It takes tuning, the evidence and the kriging variance of y from "response".
     $gp_parameters
 
     Attributes

@@ -75,7 +75,7 @@ def _is_coarse(nodes: Floats, values: Floats, peak: Floats, cell: Floats) -> boo
     """Tell whether the black and the white squares disagree, as on a narrow, curved ridge."""
     is_black = np.linalg.solve(cell, (nodes - peak).T).round().sum(axis=0) % 2 == 0
     has_room = np.count_nonzero(values > values.max() - _DEPTH) < _MAX_NODES / 3
-    return has_room and abs(2 * softmax(values)[is_black].sum() - 1) > _MOST_DISAGREEMENT
+    return bool(has_room and abs(2 * softmax(values)[is_black].sum() - 1) > _MOST_DISAGREEMENT)
 
 
 def _flood(

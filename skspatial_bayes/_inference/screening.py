@@ -7,7 +7,8 @@ from skspatial_bayes._runtime.checks import warn
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _MOST_TIES = 10  # for each pair of readings that differ by one step of y's resolution
-_WILD = 2.0  # beyond the central 98% of the residuals, in units of its width
+_WILD, _ABSURD = 2.0, 10.0  # beyond the central 98% of the residuals, in units of its width
+_HARMFUL = 0.02  # of the sum of squares
 
 
 def _hashed(columns: list[Floats], keys: Ints | None = None) -> Ints:
@@ -68,7 +69,9 @@ def warn_of_wild_values(covariates: Floats, y: Floats, noise: Floats) -> None:
     design = np.column_stack([np.ones(len(y)), covariates - covariates.mean(axis=0)])
     beta = np.linalg.lstsq(design[excess == 0], y[excess == 0])[0]
     residuals = (y - design @ beta) / np.sqrt(np.maximum(noise / np.median(noise), 1))
-    if (excess := np.abs(fence(residuals, _WILD))).any():
+    excess = np.abs(fence(residuals, _WILD))
+    # Among many rows, a long tail is ordinary, and its last value harmless.
+    if excess.max() ** 2 > _HARMFUL * len(y) * residuals.var() or fence(residuals, _ABSURD).any():
         row, others = int(excess.argmax()), np.count_nonzero(excess) - 1
         warn(
             f"y is {y[row]:g} at position {row}, far outside the rest"

@@ -25,6 +25,7 @@ _MORE_IF_CHOSEN = 26
 _CROSS_TO_FIT = (8, 8, 4)
 _CROSS_TO_PREDICT = (16, 12, 7)
 _SAME_TIME = 20
+_MOST_WORK = 5e12  # sites times neighbours cubed: minutes for one pass
 
 
 class Group(NamedTuple):
@@ -32,6 +33,17 @@ class Group(NamedTuple):
 
     rows: Ints
     sources: Ints
+
+
+def check_neighbor_counts(n_sites: int, n_fit: int, n_predict: int) -> None:
+    """Refuse neighbourhoods that would not fit in memory, or would take hours."""
+    n_fit, m = min(n_fit, n_sites), min(max(n_fit, n_predict), n_sites)
+    name = "n_neighbors" if n_fit >= m - 1 else "n_neighbors_predict"
+    what = f"Conditioning {n_sites:,} sites on {m:,} neighbours"
+    advice = f"Lower {name}: a few dozen do about as well. ConjugateGPRegressor uses all sites."
+    check_memory(4.0 * n_sites * n_fit + 160.0 * m**2, what, advice)
+    if n_fit > 1000 and n_sites * n_fit**3 > _MOST_WORK:
+        raise ValueError(f"{what} would take hours. {advice}")
 
 
 def ordering_under(guide: Covariance | None, ordering: str) -> str:
@@ -85,15 +97,15 @@ class Neighborhoods:
         """Whether every site is a neighbour."""
         return self.n_fit >= len(self.sites.points) - 1
 
+    def check_size(self) -> None:
+        check_neighbor_counts(len(self.sites.points), self.n_fit, self.n_predict)
+
     def graph(self) -> Graph:
         guide, sites = self.guide, self.sites
         key = self.metric.tobytes(), self.n_fit, ordering_under(guide, self.ordering), self.seed
 
         def build() -> Graph:
-            n_sites = len(sites.points)
-            m = min(max(self.n_fit, self.n_predict), n_sites)
-            what = f"Conditioning {n_sites:,} sites on {m:,} neighbours"
-            check_memory(4.0 * n_sites * m + 32.0 * m**2, what, "Lower n_neighbors.")
+            self.check_size()
             return build_graph(sites.points, self.metric, *key[1:])
 
         graph = sites.memo.get("graph", key, build)

@@ -132,5 +132,8 @@ class LatentNNGP(CovarianceModel):
     def precision(self) -> Precision:
         return self.scorer().precision()
 
+    def check_size(self) -> None:
+        self.neighborhoods.check_size()
+
     def release(self) -> None:
         self.scorer().release()

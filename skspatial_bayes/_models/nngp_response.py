@@ -108,5 +108,8 @@ class ResponseNNGP(CovarianceModel):
             sparse.scatter(weights**2, neighbors, inverse, diagonal)
         return sites.row_precision(solved, diagonal[:, 0], covariance.delta2)
 
+    def check_size(self) -> None:
+        self.neighborhoods.check_size()
+
     def release(self) -> None:
         self.neighborhoods.release()

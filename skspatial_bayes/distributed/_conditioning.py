@@ -20,7 +20,6 @@ from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.neighborhoods import choose_earlier, ordering_under
 from skspatial_bayes._models.observations import Sites
 from skspatial_bayes._runtime.arrays import Floats, Ints
-from skspatial_bayes._runtime.checks import check_memory
 from skspatial_bayes.distributed._tasks import (
     identify,
     owners,
@@ -101,9 +100,6 @@ def _draft(
 ) -> tuple[_Draft, Floats]:
     """Order a tile, and return its questions too: destination, place and point."""
     points, n_sites = sites.points, len(sites.points)
-    what = f"Conditioning a tile of {n_sites:,} sites on {n_neighbors:,} neighbours"
-    n_bytes = 4.0 * n_sites * n_neighbors + 32.0 * n_neighbors**2
-    check_memory(n_bytes, what, "Lower n_neighbors or tile_size.")
     order, neighbors = build_graph(points, metric, n_neighbors, ordering, seed + tile)
     if missing := n_neighbors - neighbors.shape[1]:
         neighbors = np.pad(neighbors, [(0, 0), (0, missing)], constant_values=-1)

@@ -21,6 +21,7 @@ from skspatial_bayes._models.base import (
 )
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.local_kriging import conditional_sensitivity, conditional_statistics
+from skspatial_bayes._models.neighborhoods import check_neighbor_counts
 from skspatial_bayes._models.nngp_response import ResponseNNGP
 from skspatial_bayes._models.observations import Sites
 from skspatial_bayes._runtime.arrays import Floats
@@ -162,6 +163,12 @@ class TiledNNGP(CovarianceModel):
             "DistributedNNGPRegressor has no leave-one-out, which would bring every row to the "
             "client. Predict held-out rows, or use ConjugateNNGPRegressor."
         )
+
+    def check_size(self) -> None:
+        assert self.sums is not None
+        n_fit, n_sites = self.sums[0].n_neighbors, self.tiles.n_sites
+        in_one_task = min(n_sites.sum(), max(n_sites.max(), n_fit, self.n_predict))
+        check_neighbor_counts(int(in_one_task), n_fit, self.n_predict)
 
     def release(self) -> None:
         self.sums = None

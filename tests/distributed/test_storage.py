@@ -20,7 +20,6 @@ from skspatial_bayes.distributed import DistributedNNGPRegressor, _storage
 pytestmark = pytest.mark.usefixtures("in_one_thread")
 
 FIXED = {"phi": 6.0, "delta2": 0.1, "anisotropy": None}
-SAVED = Path(__file__).parent / "saved_v1"
 
 
 @pytest.fixture(scope="module")
@@ -132,15 +131,18 @@ def test_what_cannot_be_read_is_refused(model, tmp_path):
 
 
 def saved_problem():
-    """The rows and parameters of the model in ``saved_v1``, which is never to be written again."""
+    """The rows and parameters of the models in ``saved_v*``, which are never rewritten."""
     rng = np.random.RandomState(0)
     X = pd.DataFrame(rng.rand(40, 3), columns=["x", "y", "height"])
     return X[:30], np.sin(4 * X["x"][:30]) + X["height"][:30] + 0.1 * rng.randn(30), X[30:]
 
 
-def test_the_first_format_still_opens():
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_format_still_opens(version):
     X, y, X_new = saved_problem()
-    loaded = DistributedNNGPRegressor.load(SAVED)  # tile_size=15, n_neighbors=29
+    loaded = DistributedNNGPRegressor.load(
+        Path(__file__).parent / f"saved_v{version}"
+    )  # tile_size=15, n_neighbors=29
     exact = ConjugateGPRegressor(**FIXED, sigma2_prior=(2, 1)).fit(X, y)
     assert loaded.n_tiles_ == 2
     assert_allclose(loaded.predict(X_new, True), exact.predict(X_new, True), rtol=1e-8)

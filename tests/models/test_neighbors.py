@@ -5,12 +5,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from skspatial_bayes import ConjugateGPRegressor
+from skspatial_bayes import ConjugateGPRegressor, PredictiveStackingRegressor
 from skspatial_bayes import ConjugateNNGPRegressor as NNGP
 from skspatial_bayes._geometry.series import Series
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes.covariance import Exponential, SameSite
 from skspatial_bayes.covariance._domain import Axes
+from skspatial_bayes.distributed import DistributedNNGPRegressor
 from skspatial_bayes.metrics import rmspe
 from tests import designs, oracle
 
@@ -141,3 +142,15 @@ def test_the_cross_holds_only_earlier_sites_at_the_wanted_times():
     found = Series(points, np.eye(3), rank).cross(points, 4, 3, 2, rank)
     assert (found >= 0).mean() > 0.8
     assert ((found < 0) | (rank[found] < rank[:, np.newaxis])).all()
+
+
+@pytest.mark.parametrize("n_rows", [3000, 60_000])
+def test_far_too_many_neighbours_are_refused(n_rows):
+    X, model = np.random.default_rng(0).random((n_rows, 2)), NNGP(n_neighbors=50_000)
+    for estimator in (
+        model,
+        PredictiveStackingRegressor(model),
+        DistributedNNGPRegressor(n_neighbors=50_000),
+    ):
+        with pytest.raises((MemoryError, ValueError), match="Lower n_neighbors"):
+            estimator.fit(X, wave(X))

@@ -34,6 +34,14 @@ def test_models_of_every_format_open_with_the_same_predictions(path):
     assert "sigma2" in str(model.summary())
 
 
+def test_format_1_gains_the_new_attributes_and_keeps_its_rule():
+    model = pickle.loads((FIXTURES[0].parent / "response.pkl").read_bytes())[0]
+    assert model.get_params()["neighbors"] == "nearest"
+    assert model.covariance_ == sb.covariance.Matern(nu=0.8, phi=model.phi_, anisotropy=None)
+    assert_array_equal(answer(pickle.loads(pickle.dumps(model)), FRAME), answer(model, FRAME))
+    assert fit(model, FRAME).nu_ == 0.8
+
+
 def test_every_estimator_has_a_fixture_in_the_current_format():
     current = [
         path for path in FIXTURES if path.parent.name == f"saved_v{persistence.FORMAT_VERSION}"
