@@ -10,6 +10,7 @@ from skspatial_bayes._runtime.threads import map_chunks
 
 _STEPS = 2.0**32
 _N_REFERENCE = 4096
+_FARTHEST = 1e100
 _SYMMETRIC = 1e-5
 
 
@@ -46,10 +47,12 @@ class Frame:
         return cls(origin, metric.T @ axes * (_STEPS / (np.pi * size)))
 
     def __call__(self, points: Floats) -> Floats:
-        mapped = np.empty(points.shape)
+        mapped, reach = np.empty(points.shape), _FARTHEST / np.abs(self.matrix).max()
 
         def apply(rows: slice) -> None:
-            np.rint((points[rows] - self.origin) @ self.matrix, out=mapped[rows])
+            # A fill value such as -1e308 must still have a nearest site.
+            offsets = np.clip(points[rows] - self.origin, -reach, reach)
+            np.rint(offsets @ self.matrix, out=mapped[rows])
 
         map_chunks(apply, len(points), 2**15)
         return mapped

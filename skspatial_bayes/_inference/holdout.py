@@ -80,8 +80,8 @@ class Holdout:
         self._gaps = np.concatenate([fold.gaps for fold in self._folds])
 
     def crps(self, covariance: Covariance, posterior: Posterior) -> Floats:
-        """Return the score of each held-out site."""
-        sites, scores = self._sites, []
+        """Return the score of each held-out site, with noisy ones counting for less."""
+        sites, scores, typical_noise = self._sites, [], np.quantile(self._sites.noise, 0.25)
         for fold in self._folds:
             left = replace(fold.left)  # whose searches are then forgotten
             rule = Neighborhoods(left, covariance.metric, 30, 30, "maxmin", 0, covariance)
@@ -92,7 +92,8 @@ class Holdout:
                 variances + covariance.delta2 * sites.noise[fold.targets]
             )
             errors = PredictiveDistribution(np.zeros(len(scale)), scale, 2 * posterior.shape)
-            scores.append(errors.crps(posterior.residuals(values - kriged)))
+            weights = np.sqrt(np.minimum(typical_noise / sites.noise[fold.targets], 1))
+            scores.append(weights * errors.crps(posterior.residuals(values - kriged)))
         return np.concatenate(scores)
 
     def gains(self, scores: Floats, others: Floats) -> tuple[Floats, Floats]:

@@ -154,3 +154,14 @@ def test_far_too_many_neighbours_are_refused(n_rows):
     ):
         with pytest.raises((MemoryError, ValueError), match="Lower n_neighbors"):
             estimator.fit(X, wave(X))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("design", [designs.at_random, designs.at_stations])
+def test_a_fill_value_for_a_coordinate_gets_the_prior(design):
+    settings, X, y, X_new, *_ = simulate(design, "rough")
+    X_new[:4, 0] = 1e12, 9.97e36, 1e150, -1.797e308
+    model = NNGP(**settings).fit(X, y)
+    if design is designs.at_random:
+        assert_array_equal(model.predict(X_new)[:3], 0)
+    assert_allclose(model.predict(X_new)[4:], model.predict(X_new[4:]))
