@@ -29,7 +29,7 @@ def _drop_first(nodes: Ints, keys: Floats, last: int) -> None:
     _push(nodes, keys, i, nodes[last], keys[last])
 
 
-@inlined
+@kernel
 def _nearest_in(
     points: Floats,
     starts: Ints,
@@ -41,7 +41,7 @@ def _nearest_in(
     gaps: Floats,
 ) -> int:
     """Return about the nearest point of a node, which screens the others."""
-    n_leaves, best, least = len(starts) - 1, 0, np.inf
+    n_leaves, best, least = len(starts) - 1, np.int64(0), np.inf
     stack[0], gaps[0], top = root, 0.0, 1
     while top:
         top -= 1
@@ -101,15 +101,16 @@ def cut_tree(
     # The heap holds a node in the high bits of an integer, and its nearest point in the low ones.
     cells, keys = np.empty(width + 1, np.int64), np.empty(width + 1)
     stack, gaps, aim = np.empty(STACK, np.int64), np.empty(STACK), np.empty((1, targets.shape[1]))
+    zero, root = np.int64(0), np.int64(1)  # literals would compile the helpers again
     for t in range(len(targets)):
-        nearest = _nearest_in(points, starts, boxes, targets, t, 1, stack, gaps)
-        cells[0], keys[0], n_open, n_done = (1 << 32) + nearest, 0.0, 1, 0
+        nearest = _nearest_in(points, starts, boxes, targets, t, root, stack, gaps)
+        cells[0], keys[0], n_open, n_done = (root << 32) + nearest, 0.0, root, zero
         reach = np.sqrt(squared_distance(targets, t, points, nearest))
-        for probe in probes:
-            for axis in range(len(probe)):
-                aim[0, axis] = targets[t, axis] + reach * probe[axis]
-            found = _nearest_in(points, starts, boxes, aim, 0, 1, stack, gaps)
-            n_done = _add(sources, t, n_done, n_done, index[found])
+        for probe in range(len(probes)):
+            for axis in range(targets.shape[1]):
+                aim[0, axis] = targets[t, axis] + reach * probes[probe, axis]
+            found = _nearest_in(points, starts, boxes, aim, zero, root, stack, gaps)
+            n_done = _add(sources, t, n_done, n_done, np.int64(index[found]))
         n_probed = n_done
         while n_open:
             node, nearest = cells[0] >> 32, cells[0] & 0xFFFFFFFF
@@ -123,11 +124,11 @@ def cut_tree(
             first = node * span - n_leaves
             if n_parts > room or misfit < _NEGLIGIBLE * node_noise[node]:
                 averages = misfit < (starts[first + span] - starts[first] - 1) * node_noise[node]
-                source = len(points) + node if averages else index[nearest]
+                source = len(points) + node if averages else np.int64(index[nearest])
                 n_done = _add(sources, t, n_done, n_probed, source)
             elif leaf >= 0:
                 for i in range(starts[leaf], starts[leaf + 1]):
-                    n_done = _add(sources, t, n_done, n_probed, index[i])
+                    n_done = _add(sources, t, n_done, n_probed, np.int64(index[i]))
             else:
                 holder = 2 * node + (nearest >= starts[first + span // 2])
                 for child in (holder, holder ^ 1):
@@ -147,19 +148,21 @@ def measure_leans(
     It is a squared Mahalanobis distance: about axes / neighbours where sites lie all around.
     """
     n_axes, k = len(metric), neighbors.shape[1]
-    lags, mapped = np.empty((n_axes, k)), np.empty((n_axes, k))
-    moments = np.empty((n_axes + 1, n_axes + 1))
+    mapped, moments = np.empty((n_axes, k)), np.empty((n_axes + 1, n_axes + 1))
     for t in range(len(targets)):
         for j in range(k):
+            site = max(neighbors[t, j], 0)
             for a in range(n_axes):
-                lags[a, j] = sites[np.uint32(neighbors[t, j]), a] - targets[t, a]
+                total = 0.0
+                for b in range(n_axes):
+                    total += metric[a, b] * (sites[site, b] - targets[t, b])
+                mapped[a, j] = total
         trace = 0.0
         for a in range(n_axes):
-            mapped[a] = 0.0
-            for b in range(n_axes):
-                for j in range(k):
-                    mapped[a, j] += metric[a, b] * lags[b, j]
-            moments[n_axes, a] = mapped[a].sum() / k
+            total = 0.0
+            for j in range(k):
+                total += mapped[a, j]
+            moments[n_axes, a] = total / k
             for b in range(a + 1):
                 total = 0.0
                 for j in range(k):

@@ -186,7 +186,7 @@ def differentiate_terms(
         inverse = if_less(load(lanes, 0), n_targets - first, 1.0 / variance, 0.0)
         root = sqrt(inverse)
 
-        move = 0
+        move = zero
         for j in range(p):
             v = j * n_points
             for i in range(n_points):
