@@ -62,7 +62,7 @@ def simulate(design, form, delta2, n=3000, n_new=1000, seed=0):
     """Return an estimator's settings, X, y, new X, new y, and the exact GP's mean and sd there."""
     rng = np.random.default_rng(seed)
     X, X_new = design(rng, n, n_new)
-    points, timed = np.r_[X, X_new], design is at_stations
+    points, timed = np.r_[X, X_new], design.__name__ == "at_stations"
     n_space = points.shape[1] - timed
     matrix = oracle.form_kernel(form, n_space)(points, points) + delta2 * np.eye(len(points))
     root, white = linalg.cholesky(matrix, lower=True), rng.standard_normal(len(points))

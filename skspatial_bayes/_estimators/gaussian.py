@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from copy import deepcopy
-from numbers import Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -98,10 +97,11 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
     def _screened(self, training: Training) -> Training:
         warn_of_wild_values(training.covariates, training.y, training.noise)
         self.__dict__.pop("_positions", None)
-        if found := find_copies([*training.points.T, *training.covariates.T], training.y):
-            kept, self._positions = found
-            warn_of_copies(len(training) - len(kept), len(training))
-            return training[kept]
+        rows = training.points, training.layout.n_space, training.covariates, training.y
+        if copies := find_copies(*rows, training.noise):
+            warn_of_copies(len(training) - len(copies.kept), copies.n_doubtful, len(training))
+            self._positions = copies.positions
+            return training[copies.kept]
         return training
 
     def _fit_training(self, training: Training) -> Self:
@@ -161,7 +161,7 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
                     f"noise sd of a typical training row, whose weight is {typical:.3g}. Pass "
                     "their noise_weight, or ask for kind='mean', which has no noise."
                 )
-        if isinstance(noise_weight, Real):
+        if np.ndim(noise_weight) == 0:
             return np.broadcast_to(1 / read_noise_weight([noise_weight], 1), n_rows)
         return 1 / read_noise_weight(noise_weight, n_rows)
 

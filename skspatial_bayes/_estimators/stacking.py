@@ -172,9 +172,18 @@ class PredictiveStackingRegressor(MetaEstimator):
             return own_folds(self.cv, training[rows], self._structure_seed())
         from sklearn.model_selection import check_cv  # slow to import
 
-        given = self._kept(training)[rows]
+        # The splitter sees the user's rows, and copies then leave its folds.
+        positions = np.arange(len(training)) if self._positions is None else self._positions
+        given = rows if self._positions is None else np.flatnonzero(np.isin(positions, rows))
         groups = None if groups is None else np.asarray(groups)[given]
-        return list(check_cv(self.cv).split(_safe_indexing(X, given), training.y[rows], groups))
+        folds = check_cv(self.cv).split(
+            _safe_indexing(X, given), training.y[positions[given]], groups
+        )
+        counts, local = (
+            np.isin(given, self._kept(training)),
+            np.searchsorted(rows, positions[given]),
+        )
+        return [(local[train][counts[train]], local[test][counts[test]]) for train, test in folds]
 
     def _fit_mixture(
         self, training: Training, split: Callable[[Ints], Folds] = lambda rows: None

@@ -23,16 +23,20 @@ class Series:
     """Crosses the nearest places with the nearest times (Datta et al. 2016).
 
     Time is the last axis of ``points``. Given a ``rank``, a site crosses only those before it.
+    Given a ``period``, times are near if their phases are.
     """
 
-    def __init__(self, points: Floats, metric: Floats, rank: Ints | None = None) -> None:
+    def __init__(
+        self, points: Floats, metric: Floats, rank: Ints | None = None, period: float | None = None
+    ) -> None:
+        self.period, times = period, points[:, -1] % period if period else points[:, -1]
         first_rows, place = distinct_sites(points[:, :-1])
         self._frame = Frame.around(points[first_rows, :-1], metric[:-1, :-1])
         self._places = NeighborSearch(self._frame(points[first_rows, :-1]))
-        order = np.lexsort((points[:, -1], place))
+        order = np.lexsort((times, place))
         self._sites = np.append(order, -1).astype(np.int32)
         ranks = np.zeros(len(points), np.int32) if rank is None else rank[order]
-        self._series = points[order, -1], ranks, np.append(0, np.cumsum(np.bincount(place)))
+        self._series = times[order], ranks, np.append(0, np.cumsum(np.bincount(place)))
 
     def cross(
         self, points: Floats, n_own: int, n_places: int, n_times: int, rank: Ints | None = None
@@ -42,5 +46,6 @@ class Series:
         own = np.full((len(points), n_own), -1, np.int32)
         others = np.full((len(points), places.shape[1] - 1, n_times), -1, np.int32)
         rank = np.ones(len(points), np.int32) if rank is None else rank
-        cross_places_with_times(*self._series, places, points[:, -1].copy(), rank, own, others)
+        times = points[:, -1] % self.period if self.period else points[:, -1].copy()
+        cross_places_with_times(*self._series, places, times, rank, own, others)
         return self._sites[np.hstack([own, others.reshape(len(points), -1)])]

@@ -13,7 +13,12 @@ from skspatial_bayes._inference.climbing import Climber
 from skspatial_bayes._inference.evidence import Evidence
 from skspatial_bayes._inference.newton import Optimum
 from skspatial_bayes._inference.search_space import SearchSpace
-from skspatial_bayes._inference.starts import best_ranges, metric_starts, with_metric_of
+from skspatial_bayes._inference.starts import (
+    best_ranges,
+    crossed_starts,
+    metric_starts,
+    with_metric_of,
+)
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._runtime.arrays import Bools, Floats, Ints
 
@@ -39,7 +44,9 @@ def scout_out(
 ) -> Optimum:
     """Return the scout's optimum. Given ``like``, only its metric is tried as a start."""
     metrics = [with_metric_of(like, space)] if like else metric_starts(space)
-    return _Explorer(space, scout, on_pass).find_hill(metrics)
+    return _Explorer(space, scout, on_pass).find_hill(
+        metrics, [] if like else crossed_starts(space)
+    )
 
 
 def refine(
@@ -84,16 +91,20 @@ class _Explorer(Climber):
     def _merit(self, optimum: Optimum) -> float:
         return optimum.value - sum(map(self._penalty, self._present(optimum.point)))
 
-    def find_hill(self, metrics: list[Floats]) -> Optimum:
-        """Climb from the best isotropic start, and from the best stretched one if it is better."""
-        hills = []
-        # Which term of a sum takes the short range is a choice between hills.
-        for lean in (0, 1, -1) if self.space.is_sum else (0,):
+    def find_hill(self, metrics: list[Floats], crossed: list[Floats]) -> Optimum:
+        """Climb from the best isotropic start, a stretched one if better, and crossed ones."""
+
+        def rank(metrics: list[Floats], lean: int) -> list[Floats]:
             starts = [
                 best_ranges(self.space, at, partial(self.score, guide=self.space.decode(at)), lean)
                 for at in metrics
             ]
-            ranked = [point for _, point in sorted(starts, key=lambda start: -start[0])]
+            return [point for _, point in sorted(starts, key=lambda start: -start[0])]
+
+        hills = [self.settle(point, self.in_use(point), _ROUGH) for point in rank(crossed, 0)[:2]]
+        # Which term of a sum takes the short range is a choice between hills.
+        for lean in (0, 1, -1) if self.space.is_sum else (0,):
+            ranked = rank(metrics, lean)
             round_ones = [point for point in ranked if not self._present(point)]
             chosen = ranked[:1] + (round_ones[:1] if self._present(ranked[0]) else [])
             hills += [self.settle(point, self.in_use(point), _ROUGH) for point in chosen]

@@ -1,54 +1,105 @@
 """Find the rows that would mislead a Gaussian model: copies, and wild values."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._geometry.sites import distinct_sites
+from skspatial_bayes._runtime.arrays import Bools, Floats, Ints
 from skspatial_bayes._runtime.checks import warn
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
-_MOST_TIES = 10  # for each pair of readings that differ by one step of y's resolution
 _WILD, _ABSURD = 2.0, 10.0  # beyond the central 98% of the residuals, in units of its width
 _HARMFUL = 0.02  # of the sum of squares
 
 
-def _hashed(columns: list[Floats], keys: Ints | None = None) -> Ints:
-    hashes = np.zeros(len(columns[0]), np.uint64) if keys is None else keys.copy()
-    for column in columns:
-        hashes ^= (column + 0.0).view(np.uint64)  # adding 0 turns -0 into 0
+class Copies(NamedTuple):
+    """The rows to keep, each row's position among those, and how many of them may be copies."""
+
+    kept: Ints
+    positions: Ints
+    n_doubtful: int = 0
+
+
+def _number_places(points: Floats, n_space: int, covariates: Floats) -> Ints:
+    """Give rows one number if they differ in nothing but y."""
+    hashes = distinct_sites(points, n_space)[1].astype(np.uint64)
+    for column in covariates.T:
         hashes *= _MIXER
-        hashes ^= hashes >> np.uint64(29)
+        hashes ^= (hashes >> np.uint64(29)) ^ (column + 0.0).view(np.uint64)  # -0 + 0 is 0
     return hashes
 
 
-def find_copies(places: list[Floats], y: Floats) -> tuple[Ints, Ints] | None:
-    """Return the rows to keep, and each row's position among those; or None if all are data.
+def find_copies(
+    points: Floats, n_space: int, covariates: Floats, y: Floats, noise: Floats
+) -> Copies | None:
+    """Find the rows that repeat another exactly, and not by chance. The least noisy one stays.
 
-    ``places`` are the columns beside y. A copy shows no noise between two readings, which the model
-    takes for proof that there is none. But if y is rounded, true readings tie too: those are kept
-    if ties are not much commoner than readings that differ by one step.
+    A copy shows no noise between two readings, which the model takes for proof that there is none.
     """
-    of_place = _hashed(places)
-    keys = _hashed([y], of_place)
-    if np.diff(np.sort(keys)).all() or not np.ptp(y):
+    if np.diff(np.sort(y)).all() or not np.ptp(y):
         return None
-    _, first, same, counts = np.unique(
-        keys, return_index=True, return_inverse=True, return_counts=True
-    )
-    levels, level = np.unique(y[first], return_inverse=True)
-    order = np.lexsort((level, of_place[first]))
-    one_step = (np.diff(of_place[first][order]) == 0) & (np.diff(level[order]) == 1)
-    near_ties = (counts[order][1:] * counts[order][:-1])[one_step].sum()
-    if len(levels) < len(first) and counts @ (counts - 1) / 2 <= _MOST_TIES * near_ties:
+    place = _number_places(points, n_space, covariates)
+    if np.diff(np.sort(place)).all():
         return None
-    kept = np.sort(first)
-    return kept, np.searchsorted(kept, first[same])
+    order = np.lexsort((noise, y, place))
+    place, values = place[order], y[order]
+    opens = np.append(True, (np.diff(place) != 0) | (np.diff(values) != 0))
+    counts = np.diff(np.append(np.flatnonzero(opens), len(y)))
+    suspect, n_doubtful = _beyond_chance(place[opens], values[opens], counts)
+    stays = opens | ~np.repeat(suspect, counts)
+    if stays.all() and not n_doubtful:
+        return None
+    kept, positions = np.sort(order[stays]), np.empty(len(y), np.intp)
+    positions[order] = np.searchsorted(kept, order[stays])[np.cumsum(stays) - 1]
+    return Copies(kept, positions, n_doubtful)
 
 
-def warn_of_copies(n_copies: int, n_rows: int) -> None:
-    warn(
-        f"{n_copies:,} of the {n_rows:,} rows are exact copies of others, and count once: as "
-        "repeat readings they would say that there is no noise. Drop them, or use noise_weight."
-    )
+def _beyond_chance(place: Ints, values: Floats, counts: Ints) -> tuple[Bools, int]:
+    """Mark the sorted pairs of a place and a value whose ties are copies, and count doubtful ones.
+
+    True readings tie at a floor, such as 0, and by rounding. Rounding shows in the readings that
+    differ by one step or two, which tell how many ties to expect.
+    """
+    if np.diff(place).all():  # no place has two different readings
+        return np.ones(len(counts), dtype=bool), 0
+    levels, level, n_places = np.unique(values, return_inverse=True, return_counts=True)
+    beside = np.maximum(np.r_[0, n_places[:-2], 0], np.r_[0, n_places[2:], 0])
+    is_floor = (n_places >= 3) & (n_places > 5 * beside)
+    suspect, steps = ~is_floor[level], np.diff(levels)
+    if (n_places[~is_floor] == 1).all() and 20 * steps.min() < np.median(steps):  # not rounded
+        return suspect, 0
+
+    def count_pairs(n_steps: int) -> int:
+        return sum(
+            (counts[k:] * counts[:-k])[
+                (place[k:] == place[:-k]) & (level[k:] - level[:-k] == n_steps)
+            ].sum()
+            for k in range(1, 1 + n_steps)
+        )
+
+    # Under normal noise, pairs 0, 1 and 2 steps apart are as 1 to 2q to 2q^4.
+    one, two = count_pairs(1) + 1, count_pairs(2) + 1
+    expected = one / (2 * min(1, two / one) ** (1 / 3))
+    n_ties = (counts * (counts - 1))[suspect].sum() / 2
+    if n_ties > 10 * expected:
+        return suspect, 0
+    is_excess = n_ties > 2 * expected + 3 * np.sqrt(expected)
+    n_doubtful = is_excess * (counts - 1)[suspect].sum() * (1 - expected / max(n_ties, 1))
+    return np.zeros(len(counts), dtype=bool), round(n_doubtful)
+
+
+def warn_of_copies(n_copies: int, n_doubtful: int, n_rows: int) -> None:
+    if n_copies:
+        warn(
+            f"{n_copies:,} of the {n_rows:,} rows are exact copies of others, and count once: as "
+            "repeat readings they would say that there is no noise. Drop them, or use noise_weight."
+        )
+    if n_doubtful:
+        warn(
+            f"About {n_doubtful:,} more rows tie with others than y's rounding explains. They all "
+            "count, so if some are copies, the noise comes out too small: drop those."
+        )
 
 
 def fence(residuals: Floats, margin: float) -> Floats:

@@ -10,6 +10,7 @@ from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._runtime.arrays import Floats
 
 _N_RUNGS = 5
+_CROSSED = 0.7  # ranges that differ fourfold
 
 
 def _pick(slot: Slot, rung: int) -> Floats:
@@ -29,6 +30,19 @@ def metric_starts(space: SearchSpace) -> list[Floats]:
         points.append(point := space.usual.copy())
         for slot in slots:
             point[slot.at] = _pick(slot, rungs[METRIC_PARAMETERS.index(slot.name)])
+    return points
+
+
+def crossed_starts(space: SearchSpace) -> list[Floats]:
+    """Return points at which two terms are stretched across each other.
+
+    Their pulls on a common anisotropy cancel, so no slope leads there from an isotropic start.
+    """
+    points = []
+    if space.is_sum and len(groups := space.optional_groups()) > 1:
+        for pair in zip(*groups[:2]):
+            points.append(point := space.usual.copy())
+            point[list(pair)] = _CROSSED, -_CROSSED
     return points
 
 

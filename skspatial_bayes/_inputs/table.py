@@ -194,6 +194,7 @@ def read_vector(values: Any, n_rows: int, name: str = "y") -> Floats:
         raise ValueError(
             f"{name} must have one value for each of the {n_rows} rows; got shape {vector.shape}."
         )
+    vector = vector if name == "y" else vector.ravel()  # scikit-learn's warning speaks of y
     if vector.ndim == 2 or vector.dtype.kind == "c":
         vector = column_or_1d(vector, warn=True)
     return _numeric(vector, name).astype(np.float64, copy=False)

@@ -41,7 +41,7 @@ def _nearest_in(
     gaps: Floats,
 ) -> int:
     """Return about the nearest point of a node, which screens the others."""
-    n_leaves, best, least = len(starts) - 1, np.int64(0), np.inf
+    n_leaves, best, least = len(starts) - 1, 0, np.inf
     stack[0], gaps[0], top = root, 0.0, 1
     while top:
         top -= 1

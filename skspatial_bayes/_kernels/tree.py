@@ -34,11 +34,11 @@ def _axis_gap(points: Floats, i: int, boxes: Floats, node: int, axis: int) -> fl
 
 @inlined
 def squared_gap(points: Floats, i: int, boxes: Floats, node: int) -> float:
-    total = _axis_gap(points, i, boxes, node, np.int64(0))
+    total = _axis_gap(points, i, boxes, node, 0)
     if points.shape[1] > 1:
-        total += _axis_gap(points, i, boxes, node, np.int64(1))
+        total += _axis_gap(points, i, boxes, node, 1)
     if points.shape[1] > 2:
-        total += _axis_gap(points, i, boxes, node, np.int64(2))
+        total += _axis_gap(points, i, boxes, node, 2)
     for axis in range(3, points.shape[1]):
         total += _axis_gap(points, i, boxes, node, axis)
     return total

@@ -20,6 +20,8 @@ from skspatial_bayes.covariance._program import compile_program, correlation_at_
 from skspatial_bayes.covariance._radial import named_term
 from skspatial_bayes.covariance._settings import first_term, given_shares
 
+_ALIKE = 3.0  # a stretch between two metrics, up to which they have about the same neighbours
+
 
 @saved("covariance")
 @dataclass(frozen=True, eq=False)
@@ -93,9 +95,26 @@ class Covariance:
     def has_one_distance(self) -> bool:
         """Whether ``metric`` says about all there is to say on which points are alike."""
         first, *others = self.form.terms
-        return not self.axes.has_time or (
-            not others and "time_scale" in first._inherited(self.axes)
-        )
+        if self.axes.has_time:
+            return not others and "time_scale" in first._inherited(self.axes)
+        return not self.other_metrics
+
+    @cached_property
+    def other_metrics(self) -> list[Floats]:
+        """The terms' own maps of points, where they differ much from ``metric`` and each other."""
+        found, n = [self.metric], self.axes.n_space
+        for term in self.form.terms:
+            if "anisotropy" not in term._inherited(self.axes):
+                continue
+            own, metric = term._metric(self.axes), self.metric.copy()
+            metric[: len(own)] = own
+            if len(own) == n:  # it has no say in time, so space keeps its volume
+                metric[:n] *= abs(
+                    np.linalg.det(self.metric[:n, :n]) / np.linalg.det(own[:, :n])
+                ) ** (1 / n)
+            if all(np.linalg.cond(np.linalg.solve(one.T, metric.T)) > _ALIKE for one in found):
+                found.append(metric)
+        return found[1:]
 
     def _time_against_space(self) -> float:
         factors, transforms = self.program[:2]

@@ -101,7 +101,8 @@ def kriging_error_sampler(
     noise_sd = np.sqrt(covariance.delta2 * sources.noise[used] + covariance.jitter)[:, np.newaxis]
     points = np.concatenate([sources.points[used], targets.points])
     first_rows, site = distinct_sites(points, covariance.axes.n_space)
-    if len(first_rows) <= _DENSE_PRIOR_SITES or (neighborhoods.complete and len(neighbors) <= 5000):
+    most_dense = _DENSE_PRIOR_SITES * (1 if covariance.has_one_distance else 4)
+    if len(first_rows) <= most_dense or (neighborhoods.complete and len(neighbors) <= 5000):
         draw_prior = _dense_sampler(covariance, points[first_rows])
     else:
         draw_prior = _nngp_sampler(covariance, neighborhoods, points[first_rows], targets.memo)
@@ -126,7 +127,7 @@ def _nngp_sampler(
     prior, noise = replace(covariance, delta2=0.0, jitter=_PRIOR_JITTER), np.zeros(len(points))
     bare = Sites.bare(points, np.empty((len(points), 0)), noise, like.sites.n_space)
     sites = memo.get("prior", points.tobytes(), lambda: bare)  # which remember their graph
-    m, guide = max(like.n_predict, 30), like.guide and prior
+    m, guide = max(like.n_predict, 30 if prior.has_one_distance else 56), like.guide and prior
     graph = Neighborhoods(sites, prior.metric, m, m, "maxmin", 0, guide).graph()
     weights, variances = prior.krige_locally(points, noise, points, graph.neighbors)
     sd = np.sqrt(variances + prior.jitter)[:, np.newaxis]

@@ -6,25 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from skspatial_bayes._geometry.frame import Frame
-from skspatial_bayes._geometry.graph import BY_STATION, Graph, build_graph
+from skspatial_bayes._geometry.graph import Graph, build_graph
 from skspatial_bayes._geometry.search import NeighborSearch
-from skspatial_bayes._geometry.series import Series, at_the_same_time
-from skspatial_bayes._geometry.tree import SiteTree
 from skspatial_bayes._models.base import Targets
 from skspatial_bayes._models.cells import ENOUGH, FAR, PARTIAL, Cells, assess
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.observations import Sites
+from skspatial_bayes._models.pools import Pool, choose_earlier, ordering_under
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.checks import check_memory
 from skspatial_bayes._runtime.persistence import saved
 from skspatial_bayes._runtime.threads import map_chunks
 
 _MORE = {PARTIAL: 42, FAR: 82}  # sources beyond the number of the nearest
-_MORE_IF_CHOSEN = 26
-# Sites at the nearest place, the number of other places, and sites at each of those.
-_CROSS_TO_FIT = (8, 8, 4)
-_CROSS_TO_PREDICT = (16, 12, 7)
-_SAME_TIME = 20
+_MORE_IF_CHOSEN = 42
 _MOST_WORK = 5e12  # sites times neighbours cubed: minutes for one pass
 
 
@@ -44,34 +39,6 @@ def check_neighbor_counts(n_sites: int, n_fit: int, n_predict: int) -> None:
     check_memory(4.0 * n_sites * n_fit + 160.0 * m**2, what, advice)
     if n_fit > 1000 and n_sites * n_fit**3 > _MOST_WORK:
         raise ValueError(f"{what} would take hours. {advice}")
-
-
-def ordering_under(guide: Covariance | None, ordering: str) -> str:
-    """Return the ordering in which ``choose_earlier`` does best, unless another was asked for."""
-    crosses = guide is not None and not guide.has_one_distance
-    return BY_STATION if crosses and ordering == "maxmin" else ordering
-
-
-def choose_earlier(guide: Covariance, known: Sites, graph: Graph) -> Graph:
-    """Choose each site's neighbours anew, under a covariance that no one distance describes.
-
-    The graph's sites come first in ``known``. Later ones are only neighbours.
-    """
-    (n_sites, m), metric = graph.neighbors.shape, guide.metric
-    points, rank = known.points[:n_sites], np.empty(n_sites, np.int32)
-    rank[graph.order] = np.arange(n_sites, dtype=np.int32)
-
-    frame = Frame.around(points, at_the_same_time(points, metric))
-    simultaneous = SiteTree(frame(points)).earlier_neighbors(rank, m)
-    series, neighbors = Series(points, metric, rank), np.empty_like(graph.neighbors)
-
-    def choose(rows: slice) -> None:
-        crossed = series.cross(points[rows], *_CROSS_TO_FIT, rank[rows])
-        pools = np.hstack([graph.neighbors[rows], simultaneous[rows], crossed])
-        neighbors[rows] = guide.select(known.points, known.noise, points[rows], pools, m)
-
-    map_chunks(choose, n_sites, 1024, "Choosing neighbours")
-    return Graph(graph.order, neighbors)
 
 
 @saved("neighborhoods")
@@ -119,17 +86,14 @@ class Neighborhoods:
         self.sites.memo.forget("graph")
         self.sites.memo.forget("chosen")
 
-    def nearest(self, points: Floats, k: int, same_time: bool = False) -> tuple[Floats, Ints]:
+    def nearest(self, points: Floats, k: int) -> tuple[Floats, Ints]:
         """Return the distances to the nearest sites, in an arbitrary unit, and those sites."""
 
         def build() -> tuple[Frame, NeighborSearch]:
-            sites = self.sites.points
-            metric = at_the_same_time(sites, self.metric) if same_time else self.metric
-            frame = Frame.around(sites, metric)
-            return frame, NeighborSearch(frame(sites))
+            frame = Frame.around(self.sites.points, self.metric)
+            return frame, NeighborSearch(frame(self.sites.points))
 
-        kind = "search at the same time" if same_time else "search"
-        frame, search = self.sites.memo.get(kind, self.metric.tobytes(), build)
+        frame, search = self.sites.memo.get("search", self.metric.tobytes(), build)
         return search.query(frame(points), k)
 
     def of(self, targets: Targets) -> list[Group]:
@@ -168,17 +132,13 @@ class Neighborhoods:
             return np.tile(np.arange(len(sites.points), dtype=np.int32), (len(points), 1))
         if guide.has_one_distance:
             return self._cells.around(guide, points, width, probe=verdict == FAR)
-        series = sites.memo.get(
-            "series", self.metric.tobytes(), lambda: Series(sites.points, self.metric)
-        )
+        pool = sites.memo.get("pool", guide.key, lambda: Pool(guide, sites.points))
         width = self.n_predict + _MORE_IF_CHOSEN
         around = self._cells.around(guide, points, self.n_predict + _MORE[PARTIAL], probe=False)
-        simultaneous = self.nearest(points, _SAME_TIME, same_time=True)[1]
         chosen = np.empty((len(points), width), np.int32)
 
         def choose(rows: slice) -> None:
-            crossed = series.cross(points[rows], *_CROSS_TO_PREDICT)
-            used, pools = renumber(np.hstack([around[rows], simultaneous[rows], crossed]))
+            used, pools = renumber(np.hstack([around[rows], *pool.around(points[rows])]))
             known = self.table(used)
             picks = guide.select(known.points, known.noise, points[rows], pools, width)
             chosen[rows] = np.append(used, -1)[picks]

@@ -17,8 +17,8 @@ from skspatial_bayes._geometry.frame import Frame
 from skspatial_bayes._geometry.graph import BY_STATION, Graph, build_graph
 from skspatial_bayes._geometry.tree import SiteTree
 from skspatial_bayes._models.covariance import Covariance
-from skspatial_bayes._models.neighborhoods import choose_earlier, ordering_under
 from skspatial_bayes._models.observations import Sites
+from skspatial_bayes._models.pools import choose_earlier, ordering_under
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes.distributed._tasks import (
     identify,

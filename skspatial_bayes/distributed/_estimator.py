@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 from functools import partial
-from numbers import Real
 from os import PathLike
 from typing import Any, Self, cast
 
 import dask.array as da
+import numpy as np
 from dask.delayed import Delayed
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -247,7 +247,7 @@ class DistributedNNGPRegressor(ConjugateNNGPRegressor):
         check_is_fitted(self)
         validate_data(self, columns_of(X), reset=False, skip_check_array=True)
         noise = None
-        if noise_weight is None or isinstance(noise_weight, Real):
+        if noise_weight is None or not (is_lazy(noise_weight) or np.ndim(noise_weight)):
             noise = float(self._read_noise(noise_weight, 1, is_noisy)[0])
         else:
             X = with_weights(X, noise_weight)

@@ -93,6 +93,7 @@ class _Report:
     scatter: Floats
     pilot_records: Floats
     n_copies: int
+    n_doubtful: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,8 +161,10 @@ def build_tiles(
     parts = kept[: len(built)]
     reports: list[_Report] = compute(kept[len(built) :])
 
-    if n_copies := sum(r.n_copies for r in reports):
-        warn_of_copies(n_copies, n_copies + sum(r.moments.n_rows for r in reports))
+    n_copies, n_doubtful, n_kept = np.sum(
+        [(r.n_copies, r.n_doubtful, r.moments.n_rows) for r in reports], axis=0
+    )
+    warn_of_copies(n_copies, n_doubtful, n_copies + n_kept)
     boxes, n_sites = np.array([r.box for r in reports]), np.array([r.n_sites for r in reports])
     tiles = Tiles(tiling, boxes, n_sites, n_space, record_width)
     tiles.parts.extend(parts)
@@ -209,8 +212,10 @@ def _collapse(
     if not len(arrived):
         raise ValueError("X changed between two passes over it. Persist it, or write it to files.")
     rows = Observations(*_record_columns(arrived[:, 1:], n_axes), n_space)
-    if copies := find_copies([*rows.points.T, *rows.values.T[:-1]], rows.values[:, -1]):
-        rows = rows[copies[0]]
+    if copies := find_copies(
+        rows.points, n_space, rows.values[:, :-1], rows.values[:, -1], rows.noise
+    ):
+        rows = rows[copies.kept]
     sites = rows.sites
     pilot = rows.sample(pilot_sites, clustered=True) if pilot_sites else rows[:0]
     if len(pilot) > max_pilot_rows:  # few sites with very many rows
@@ -225,6 +230,7 @@ def _collapse(
         scatter=(sites.points - centre).T @ (sites.points - centre),
         pilot_records=np.column_stack([pilot.points, pilot.values, pilot.noise]),
         n_copies=len(arrived) - len(rows),
+        n_doubtful=copies.n_doubtful if copies else 0,
     )
     # Only leave-one-out needs the single rows.
     repeats = sites.repeats and replace(sites.repeats, deviations=np.empty(0), noise=np.empty(0))

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.model_selection import GroupKFold
+from sklearn.model_selection import GroupKFold, PredefinedSplit
 from sklearn.pipeline import make_pipeline
 
 import skspatial_bayes as sb
@@ -40,6 +40,9 @@ def test_what_is_given_for_each_row_still_fits_the_rows_with_copies():
     rows = np.r_[3, 3, :155]
     stack = sb.PredictiveStackingRegressor(cv=GroupKFold(3))
     assert stack.fit(X[rows], y[rows], groups=rows // 9).weights_.sum() == pytest.approx(1)
+    by_number = stack.set_params(cv=PredefinedSplit(rows % 3)).fit(X[rows], y[rows]).predict(X)
+    without = stack.set_params(cv=PredefinedSplit(np.arange(155) % 3)).fit(X[:155], y[:155])
+    assert_allclose(by_number, without.predict(X), atol=1e-5)
     meta = sb.SpatialMetaKriging(partition=rows % 2).fit(X[rows], y[rows])
     assert_array_equal(meta.labels_, rows % 2)
 
@@ -51,6 +54,35 @@ def test_readings_that_tie_by_rounding_are_data(step):
     model = sb.ConjugateNNGPRegressor()
     assert "copies" not in messages(lambda: model.fit(places, readings))
     assert model.tau2_ == pytest.approx(0.25 + step**2 / 12, rel=0.2)
+
+
+@pytest.mark.parametrize("n_readings", [3, 20])
+@pytest.mark.parametrize("reading", ["floored", "rounded", "rare", "counts"])
+def test_readings_that_tie_at_a_floor_are_data(reading, n_readings):
+    rng, places = np.random.default_rng(0), np.repeat(X[:100, :2], n_readings, axis=0)
+    level = 0.5 * np.sin(4 * places[:, 0]) + rng.standard_normal(len(places))
+    floored = np.maximum(level, 0)
+    readings = {"floored": floored, "rounded": floored.round(2), "rare": 1.0 * (level > 2.1)}
+    readings["counts"] = 1.0 * rng.poisson(np.exp(3 * np.sin(6 * places[:, 0])))
+    model = sb.ConjugateNNGPRegressor()
+    assert "copies" not in messages(lambda: model.fit(places, readings[reading]))
+    assert model.predict(places).mean() == pytest.approx(readings[reading].mean(), rel=0.1)
+
+
+def test_copies_among_true_repeats():
+    rows, rng = np.r_[:200, :40], np.random.default_rng(0)
+    readings, again = y[rows] + rng.normal(0, 0.2, 240), np.r_[:240, 100:130]
+    with pytest.warns(UserWarning, match="30 of the 270 rows are exact copies"):
+        sb.ConjugateNNGPRegressor().fit(X[rows][again], readings[again])
+    with pytest.warns(UserWarning, match="than y's rounding explains"):
+        sb.ConjugateNNGPRegressor().fit(X[rows][again], readings.round(1)[again])
+
+
+def test_a_copy_may_differ_by_rounding_in_its_site_or_in_its_weight():
+    model = sb.ConjugateNNGPRegressor()
+    expected = model.fit(X, y).predict(X[:9], return_std=True)
+    both = np.r_[X[:9] + np.array([1e-12, 0, 0]), X], np.r_[y[:9], y], np.r_[[0.01] * 9, [1] * 200]
+    assert_allclose(model.fit(*both).predict(X[:9], return_std=True), expected, rtol=1e-6)
 
 
 def test_copies_of_rounded_values_are_still_copies():

@@ -9,7 +9,7 @@ from skspatial_bayes import ConjugateGPRegressor, PredictiveStackingRegressor
 from skspatial_bayes import ConjugateNNGPRegressor as NNGP
 from skspatial_bayes._geometry.series import Series
 from skspatial_bayes._models.covariance import Covariance
-from skspatial_bayes.covariance import Exponential, SameSite
+from skspatial_bayes.covariance import Exponential, Matern, Periodic, SameSite
 from skspatial_bayes.covariance._domain import Axes
 from skspatial_bayes.distributed import DistributedNNGPRegressor
 from skspatial_bayes.metrics import rmspe
@@ -71,6 +71,37 @@ def test_missing_days_are_filled_from_places_crossed_with_times():
     out = rng.random(8000) < 0.1
     form = SameSite() + Exponential(over="time")
     assert rmspe(y[out], NNGP(time=2, covariance=form).fit(X[~out], y[~out]).predict(X[out])) < 0.6
+
+
+def assert_near_exact(model, X_new, exact_mean, exact_sd, most):
+    mean, sd = model.predict(X_new, return_std=True)
+    assert np.sqrt(1 + np.mean((mean - exact_mean) ** 2) / np.mean(exact_sd**2)) < most
+    draws = model.sample_posterior(X_new, n_samples=1000, random_state=0).y
+    assert np.mean(draws.std(axis=0) / sd) == pytest.approx(1, abs=0.1)
+
+
+def test_terms_that_are_stretched_across_each_other():
+    first, second = (
+        Matern(nu=1.5, phi=3.0, anisotropy=np.diag(a), share=0.5) for a in ([1, 10], [10, 1])
+    )
+    settings, X, y, X_new, _, *exact = designs.simulate(
+        designs.at_random, first + second, 0.0025, n=800, n_new=200
+    )
+    assert_near_exact(NNGP(**settings).fit(X, y), X_new, *exact, most=1.05)
+    learned = NNGP(covariance=Matern() + Matern()).fit(X, y).covariance_
+    assert all(6 < np.linalg.cond(term.anisotropy) < 16 for term in learned.terms)
+
+
+def test_a_forecast_draws_on_earlier_seasons():
+    def at_stations(rng, n, n_new):
+        rows = np.c_[np.tile(rng.random((3, 2)), (350, 1)), np.repeat(np.arange(350), 3)]
+        return rows[:n], rows[n:]
+
+    plain = {"phi": 3.0, "anisotropy": None}
+    seasons = Periodic(period=50, phi=2.0, share=0.9) * Exponential(over="space", **plain)
+    form = Exponential(time_scale=0.1, share=0.1, **plain) + seasons
+    settings, X, y, X_new, _, *exact = designs.simulate(at_stations, form, 0.04, n=900)
+    assert_near_exact(NNGP(**settings).fit(X, y), X_new, *exact, most=1.1)
 
 
 def test_the_likelihood_in_space_and_time_gains_from_the_choice():

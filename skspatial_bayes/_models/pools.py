@@ -1,0 +1,81 @@
+"""Candidates for neighbours, under a covariance that no one distance describes.
+
+Beside those under the main metric, they are the nearest under each term's own, the nearest at the
+same time, and the nearest places crossed with the nearest times and seasons.
+"""
+
+import numpy as np
+
+from skspatial_bayes._geometry.frame import Frame
+from skspatial_bayes._geometry.graph import BY_STATION, Graph
+from skspatial_bayes._geometry.search import NeighborSearch
+from skspatial_bayes._geometry.series import Series, at_the_same_time
+from skspatial_bayes._geometry.tree import SiteTree
+from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.observations import Sites
+from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.threads import map_chunks
+from skspatial_bayes.covariance import Periodic
+
+# Sites at the nearest place, the number of other places, and sites at each of those.
+_CROSS_TO_FIT = (8, 8, 4)
+_CROSS_TO_PREDICT = (16, 12, 7)
+_SEASON_TO_PREDICT = (48, 8, 5)
+_NEAREST_TO_PREDICT = 40
+
+
+def _frames(guide: Covariance, points: Floats) -> list[Frame]:
+    same_time = [at_the_same_time(points, guide.metric)] if guide.axes.has_time else []
+    return [Frame.around(points, metric) for metric in same_time + guide.other_metrics]
+
+
+def _series(guide: Covariance, points: Floats, rank: Ints | None = None) -> list[Series]:
+    periods = sorted({term.period for term in guide.form.terms if isinstance(term, Periodic)})
+    cycles = [None, *periods] if guide.axes.has_time else []
+    return [Series(points, guide.metric, rank, period) for period in cycles]
+
+
+class Pool:
+    """The searches among some sites that give new points their candidates."""
+
+    def __init__(self, guide: Covariance, points: Floats) -> None:
+        self._searches = [
+            (frame, NeighborSearch(frame(points))) for frame in _frames(guide, points)
+        ]
+        self._series = _series(guide, points)
+
+    def around(self, points: Floats) -> list[Ints]:
+        """Return blocks of candidates, with repeats and padded with -1."""
+        k = _NEAREST_TO_PREDICT
+        return [search.query(frame(points), k)[1] for frame, search in self._searches] + [
+            series.cross(points, *(_SEASON_TO_PREDICT if series.period else _CROSS_TO_PREDICT))
+            for series in self._series
+        ]
+
+
+def ordering_under(guide: Covariance | None, ordering: str) -> str:
+    """Return the ordering in which ``choose_earlier`` does best, unless another was asked for."""
+    crosses = guide is not None and guide.axes.has_time and not guide.has_one_distance
+    return BY_STATION if crosses and ordering == "maxmin" else ordering
+
+
+def choose_earlier(guide: Covariance, known: Sites, graph: Graph) -> Graph:
+    """Choose each site's neighbours anew, from its nearest and the other candidates.
+
+    The graph's sites come first in ``known``. Later ones are only neighbours.
+    """
+    n_sites, m = graph.neighbors.shape
+    points, rank = known.points[:n_sites], np.empty(n_sites, np.int32)
+    rank[graph.order] = np.arange(n_sites, dtype=np.int32)
+    others = [
+        SiteTree(frame(points)).earlier_neighbors(rank, m) for frame in _frames(guide, points)
+    ]
+    series, neighbors = _series(guide, points, rank), np.empty_like(graph.neighbors)
+
+    def choose(rows: slice) -> None:
+        crossed = [one.cross(points[rows], *_CROSS_TO_FIT, rank[rows]) for one in series]
+        pools = np.hstack([graph.neighbors[rows], *(one[rows] for one in others), *crossed])
+        neighbors[rows] = guide.select(known.points, known.noise, points[rows], pools, m)
+
+    map_chunks(choose, n_sites, 1024, "Choosing neighbours")
+    return Graph(graph.order, neighbors)
