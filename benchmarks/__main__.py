@@ -23,6 +23,8 @@ SECTIONS = [
     "low_rank",
     "meta",
     "glmm",
+    "generalized",
+    "generalized_coverage",
     "distributed",
     "variogram",
 ]

@@ -67,21 +67,25 @@ def real_data(name):
     return scores | {"ours": loss(y_test, predicted), "seconds": seconds, "rows": len(y)}
 
 
-def gpboost_on_trees():
+def gpboost_on(name):
     import gpboost
 
-    X, y, X_test, y_test = load_data("trees")
-    scaler = StandardScaler().fit(X[["elev", "grad"]])
+    X, y, X_test, y_test = load_data(name)
+    covariates = X.drop(columns=["x", "y"])
+    likelihood, loss = (
+        ("poisson", mean_poisson_deviance) if name == "trees" else ("bernoulli_logit", log_loss)
+    )
 
     def design(frame):
-        return np.c_[np.ones(len(frame)), scaler.transform(frame[["elev", "grad"]])]
+        scaled = (frame[covariates.columns] - covariates.mean()) / covariates.std(ddof=0)
+        return np.c_[np.ones(len(frame)), scaled]
 
     def fit_and_predict():
         model = gpboost.GPModel(
             gp_coords=X[["x", "y"]].to_numpy(),
             cov_function="exponential",
             gp_approx="vecchia",
-            likelihood="poisson",
+            likelihood=likelihood,
             num_parallel_threads=N_THREADS,
         )
         model.fit(y, X=design(X))
@@ -89,7 +93,7 @@ def gpboost_on_trees():
         return model.predict(gp_coords_pred=sites, X_pred=design(X_test))["mu"]
 
     predicted, seconds = timed(fit_and_predict)
-    return {"seconds": seconds, "loss": mean_poisson_deviance(y_test, predicted)}
+    return {"seconds": seconds, "loss": loss(y_test, predicted)}
 
 
 def coverage(kind, nu, phi, n_rows=5000, n_maps=3):
@@ -132,7 +136,7 @@ def _accuracy():
     results = {name: measure(real_data, name) for name in ("cloud", "gambia", "trees")}
     keys = ("rows", "ours", "glm", "boosting", "seconds")
     rows = [[name, *(result[key] for key in keys)] for name, result in results.items()]
-    ours, rival = results["trees"]["seconds"], measure(gpboost_on_trees, limit=GPBOOST_LIMIT + 5)
+    ours, rival = results["trees"]["seconds"], measure(gpboost_on, "trees", limit=GPBOOST_LIMIT + 5)
     if rival is None:
         outcome = (
             f"was stopped after {GPBOOST_LIMIT} s: over {GPBOOST_LIMIT // ours:.0f} times as long"

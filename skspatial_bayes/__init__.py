@@ -4,6 +4,8 @@ from importlib import import_module
 from types import ModuleType
 
 from skspatial_bayes._estimators.exact import ConjugateGPRegressor
+from skspatial_bayes._estimators.generalized_classifier import NNGPClassifier
+from skspatial_bayes._estimators.generalized_regressor import GeneralizedNNGPRegressor
 from skspatial_bayes._estimators.glmm_classifier import SMBGLMMClassifier
 from skspatial_bayes._estimators.glmm_poisson import SMBGLMMPoisson
 from skspatial_bayes._estimators.linear import ConjugateLinearRegressor
@@ -24,7 +26,9 @@ __all__ = [
     "ConjugateGPRegressor",
     "ConjugateLinearRegressor",
     "ConjugateNNGPRegressor",
+    "GeneralizedNNGPRegressor",
     "LowRankGPRegressor",
+    "NNGPClassifier",
     "PosteriorSamples",
     "PredictiveDistribution",
     "PredictiveStackingRegressor",

@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.base import is_classifier
 
 from skspatial_bayes._estimators.reach import predict_distribution
 from skspatial_bayes._inference.distributions import PredictiveDistribution
+from skspatial_bayes._inputs.labels import is_second_class
 from skspatial_bayes._inputs.table import read_vector
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_level
@@ -45,6 +47,10 @@ def _ends(y_true: ArrayLike, interval: Any, level: float) -> tuple[Floats, Float
     if ends.ndim != 2 or ends.shape[1] != 2 or not np.all(ends[:, 0] <= ends[:, 1]):
         raise ValueError("interval must have shape (n_rows, 2), no NaN, and the lower end first.")
     return read_vector(y_true, len(ends), "y_true"), ends[:, 0], ends[:, 1]
+
+
+def _outcomes(estimator: Any, y: ArrayLike) -> ArrayLike:
+    return is_second_class(y, estimator.classes_) if is_classifier(estimator) else y
 
 
 def rmspe(y_true: ArrayLike, y_pred: Any) -> float:
@@ -165,7 +171,7 @@ def neg_rmspe_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) -> float:
     Parameters
     ----------
     estimator : estimator
-        Any fitted regressor, Pipeline or search.
+        Any fitted regressor, Pipeline or search. A binary classifier is scored by its probability.
     X : array-like or data frame
         The held-out rows.
     y : array-like of shape (n_rows,)
@@ -175,7 +181,10 @@ def neg_rmspe_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) -> float:
     -------
     float
     """
-    return -rmspe(y, estimator.predict(X))
+    predicted = (
+        estimator.predict_proba(X)[:, -1] if is_classifier(estimator) else estimator.predict(X)
+    )
+    return -rmspe(_outcomes(estimator, y), predicted)
 
 
 def neg_crps_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) -> float:
@@ -184,7 +193,7 @@ def neg_crps_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) -> float:
     Parameters
     ----------
     estimator : estimator
-        A fitted Gaussian estimator of this package, or a Pipeline or search that ends in one.
+        A fitted estimator with ``predict_distribution``, or a Pipeline or search that ends in one.
     X : array-like or data frame
         The held-out rows.
     y : array-like of shape (n_rows,)
@@ -194,7 +203,7 @@ def neg_crps_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) -> float:
     -------
     float
     """
-    return -crps(y, predict_distribution(estimator, X))
+    return -crps(_outcomes(estimator, y), predict_distribution(estimator, X))
 
 
 def log_score_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) -> float:
@@ -203,7 +212,7 @@ def log_score_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) -> float:
     Parameters
     ----------
     estimator : estimator
-        A fitted Gaussian estimator of this package, or a Pipeline or search that ends in one.
+        A fitted estimator with ``predict_distribution``, or a Pipeline or search that ends in one.
     X : array-like or data frame
         The held-out rows.
     y : array-like of shape (n_rows,)
@@ -213,4 +222,4 @@ def log_score_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) -> float:
     -------
     float
     """
-    return log_score(y, predict_distribution(estimator, X))
+    return log_score(_outcomes(estimator, y), predict_distribution(estimator, X))

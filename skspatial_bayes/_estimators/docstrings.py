@@ -26,8 +26,7 @@ _RUNNING = """random_state : int, RandomState or Generator, default=None
     verbose : int, default=0
         Whether long steps show a progress bar."""
 
-_GP_PARAMETERS = f"""{_SPACE}
-    time : str or int, default=None
+_COVARIANCE = """time : str or int, default=None
         A column of numbers or dates. A term ``over="all"`` takes it as one more axis of distance.
     time_scale : float or "auto", default="auto"
         The distance that one unit of time (a day, for dates) counts as.
@@ -40,14 +39,17 @@ _GP_PARAMETERS = f"""{_SPACE}
         The smoothness of the Matern covariance, for which None is 1.5.
     phi : float or "auto", default="auto"
         The decay, in 1 / coordinate unit. Every "auto" is learned from the marginal likelihood.
-    delta2 : float or "auto", default="auto"
-        The noise variance over the spatial variance. 0 interpolates.
     anisotropy : "auto", None, tuple or array-like of shape (n_axes, n_axes), default="auto"
         "auto" learns one, and keeps it only if the evidence clearly gains. None is isotropic.
         ``(angle, ratio)`` is as in gstat: the major axis, along which ``phi`` holds, in degrees
         clockwise from north, and the minor range over the major; in 3-D, three angles and two
         ratios. A matrix A makes the distance ``|A (s - t)|``. On the sphere, A acts on the three
-        Earth-centred axes, and for global data "auto" stretches only the polar one.
+        Earth-centred axes, and for global data "auto" stretches only the polar one."""
+
+_GP_PARAMETERS = f"""{_SPACE}
+    {_COVARIANCE}
+    delta2 : float or "auto", default="auto"
+        The noise variance over the spatial variance. 0 interpolates.
     inference : {{"empirical", "full"}}, default="empirical"
         "full" integrates over the learned phi and delta2, instead of fixing them at the mode.
     trend : {{"constant", "linear", None}}, default="constant"
@@ -89,6 +91,7 @@ _EVIDENCE = """log_evidence_ : float
 
 _PARTS = {
     "space": _SPACE,
+    "covariance": _COVARIANCE,
     "priors": _PRIORS,
     "running": _RUNNING,
     "gp_parameters": _GP_PARAMETERS,
@@ -98,11 +101,11 @@ _PARTS = {
 }
 
 
-def with_shared_docs(cls: Class) -> Class:
+def with_shared_docs(cls: Class, parts: dict[str, str] = _PARTS) -> Class:
     """Replace each ``$name`` in the class's docstring."""
     if cls.__doc__:
         indented = "\n    Parameters\n" in cls.__doc__  # Python 3.13 strips the indentation
-        for name, text in _PARTS.items():
+        for name, text in parts.items():
             part = text if indented else text.replace("\n    ", "\n")
             cls.__doc__ = cls.__doc__.replace(f"${name}", part)
     return cls

@@ -9,18 +9,19 @@ from sklearn.utils.validation import check_is_fitted
 from skspatial_bayes._estimators.base import SpatialEstimator
 from skspatial_bayes._estimators.glmm_settings import read_settings
 from skspatial_bayes._geometry.sites import distinct_sites
+from skspatial_bayes._inference.generalized.distributions import OutcomeDistribution
 from skspatial_bayes._inference.samples import PosteriorSamples, check_draw_request
 from skspatial_bayes._inference.summary import Estimate, Summary
 from skspatial_bayes._inputs.table import Table
+from skspatial_bayes._likelihoods.base import Likelihood
 from skspatial_bayes._mosaic import parameters
 from skspatial_bayes._mosaic.basis import ExponentialBasis
 from skspatial_bayes._mosaic.fitting import fit_mosaic
-from skspatial_bayes._mosaic.likelihoods import Likelihood
 from skspatial_bayes._mosaic.problem import Rows
 from skspatial_bayes._mosaic.sampling import PosteriorSampler
 from skspatial_bayes._mosaic.scaling import Scaling
 from skspatial_bayes._runtime.arrays import Floats
-from skspatial_bayes._runtime.checks import check_level
+from skspatial_bayes._runtime.checks import check_level, check_option
 from skspatial_bayes._runtime.threads import map_chunks
 
 Class = TypeVar("Class", bound=type)
@@ -197,8 +198,8 @@ class MosaicGLMM(SpatialEstimator):
     def _average(self, table: Table) -> Floats:
         return self._mosaic.average(*self._model_inputs(table))
 
-    def predict_interval(self, X: Any, level: float = 0.95) -> Floats:
-        """Return central credible intervals of the probability, or of the expected count.
+    def predict_interval(self, X: Any, level: float = 0.95, kind: str | None = None) -> Floats:
+        """Return central credible intervals, by default of the probability or the expected count.
 
         Parameters
         ----------
@@ -206,6 +207,8 @@ class MosaicGLMM(SpatialEstimator):
             Coordinates and covariates, as at fit.
         level : float, default=0.95
             The posterior probability that an interval holds.
+        kind : {"mean", "response"}, optional
+            The probability or expected count, which is the default; or a new outcome.
 
         Returns
         -------
@@ -214,9 +217,14 @@ class MosaicGLMM(SpatialEstimator):
         """
         table = self._read_new(X)
         check_level(level)
+        check_option("kind", kind, ("mean", "response", None))
         levels = np.array([1 - level, 1 + level]) / 2
 
         def bounds(chunk: Table) -> Floats:
+            if kind == "response":
+                eta, sd = self._mosaic.moments(*self._model_inputs(chunk))[:2]
+                size = self._layout.exposure(chunk)
+                return OutcomeDistribution(self._mosaic.likelihood, eta, sd, size).interval(level)
             quantiles = self._mosaic.quantiles(*self._model_inputs(chunk), levels)
             return quantiles * self._layout.exposure(chunk)[:, None]
 

@@ -2,22 +2,17 @@
 
 from typing import Any, Self
 
-import numpy as np
-from numpy.typing import NDArray
-from sklearn.base import ClassifierMixin
-from sklearn.utils import Tags
-
+from skspatial_bayes._estimators.binary import BinaryClassifier
 from skspatial_bayes._estimators.glmm_base import MosaicGLMM, with_shared_docs
 from skspatial_bayes._inputs.labels import read_binary_labels
 from skspatial_bayes._inputs.layout import Layout
-from skspatial_bayes._mosaic.likelihoods import Bernoulli
-from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._likelihoods.binary import Bernoulli
 from skspatial_bayes._runtime.persistence import public
 
 
 @public
 @with_shared_docs
-class SMBGLMMClassifier(ClassifierMixin, MosaicGLMM):
+class SMBGLMMClassifier(BinaryClassifier, MosaicGLMM):
     """Spatial logistic regression whose pattern may change across the map.
 
     The smooth mosaic basis GLMM of Lee and Park: the map is cut into partitions, each gets its
@@ -71,60 +66,3 @@ class SMBGLMMClassifier(ClassifierMixin, MosaicGLMM):
             self._layout = Layout.infer(table, self.coords, self.metric)
             self._fit(table, outcomes, Bernoulli())
         return self
-
-    def predict_proba(self, X: Any) -> Floats:
-        """Return the probability of each class, averaged over the posterior.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_rows, n_features)
-            Coordinates and covariates, as at fit.
-
-        Returns
-        -------
-        ndarray of shape (n_rows, 2)
-            Probabilities, in the order of ``classes_``.
-        """
-        table = self._read_new(X)
-        probabilities = np.empty((len(table), 2))
-        self._fill(probabilities[:, 1], table, self._average)
-        np.subtract(1, probabilities[:, 1], out=probabilities[:, 0])
-        return probabilities
-
-    def decision_function(self, X: Any) -> Floats:
-        """Return the logit of the probability of ``classes_[1]``.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_rows, n_features)
-            Coordinates and covariates, as at fit.
-
-        Returns
-        -------
-        ndarray of shape (n_rows,)
-            Log odds.
-        """
-        table = self._read_new(X)
-        link = self._mosaic.likelihood.link
-        return self._fill(np.empty(len(table)), table, lambda rows: link(self._average(rows)))
-
-    def predict(self, X: Any) -> NDArray[Any]:
-        """Return the more probable class.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_rows, n_features)
-            Coordinates and covariates, as at fit.
-
-        Returns
-        -------
-        ndarray of shape (n_rows,)
-            Labels.
-        """
-        second = self.decision_function(X) > 0
-        return self.classes_[second.view(np.uint8)]
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags

@@ -1,27 +1,22 @@
 """The smooth mosaic basis GLMM for counts."""
 
-from copy import copy
 from typing import Any, Self
 
-import numpy as np
-from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
 
 from skspatial_bayes._estimators.glmm_base import MosaicGLMM, with_shared_docs
-from skspatial_bayes._inputs.frames import refuse_lazy
+from skspatial_bayes._estimators.rates import RateRegressor
 from skspatial_bayes._inputs.layout import Layout
-from skspatial_bayes._inputs.table import Table, read_vector
+from skspatial_bayes._inputs.table import read_vector
+from skspatial_bayes._likelihoods.counts import Poisson
 from skspatial_bayes._mosaic.dispersion import size_of_one_count
-from skspatial_bayes._mosaic.likelihoods import Poisson
-from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_number
 from skspatial_bayes._runtime.persistence import public
 
 
 @public
 @with_shared_docs
-class SMBGLMMPoisson(RegressorMixin, MosaicGLMM):
+class SMBGLMMPoisson(RateRegressor, MosaicGLMM):
     """Spatial Poisson regression whose pattern may change across the map.
 
     The smooth mosaic basis GLMM of Lee and Park: the map is cut into partitions, each gets its
@@ -142,57 +137,6 @@ class SMBGLMMPoisson(RegressorMixin, MosaicGLMM):
             self._fit(table, counts, Poisson.for_counts(counts, exposure, dispersion))
             self.dispersion_ = self._mosaic.likelihood.dispersion
         return self
-
-    def predict(self, X: Any) -> Floats:
-        """Return the expected count, averaged over the posterior.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_rows, n_features)
-            Coordinates, covariates and any exposure, as at fit.
-
-        Returns
-        -------
-        ndarray of shape (n_rows,)
-            The rate times the exposure.
-        """
-        table = self._read_new(X)
-
-        def counts(rows: Table) -> Floats:
-            return self._average(rows) * self._layout.exposure(rows)
-
-        return self._fill(np.empty(len(table)), table, counts)
-
-    def predict_rate(self, X: Any) -> Floats:
-        """Return the expected count for one unit of exposure.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_rows, n_features)
-            Coordinates and covariates, as at fit. The exposure's column may be left out.
-
-        Returns
-        -------
-        ndarray of shape (n_rows,)
-            Rates, averaged over the posterior.
-        """
-        check_is_fitted(self)
-        model = self._with_optional_exposure(X)
-        table = model._read_new(X)
-        return model._fill(np.empty(len(table)), table, model._average)
-
-    def _with_optional_exposure(self, X: Any) -> Self:
-        """Return this model, or a twin that expects no exposure if X is one column short."""
-        refuse_lazy(X)
-        position = self._layout.exposure_column
-        if position is None or np.shape(X)[1:] != (self.n_features_in_ - 1,):
-            return self
-        twin = copy(self)
-        twin._layout = self._layout.without_exposure()
-        twin.n_features_in_ -= 1
-        if hasattr(self, "feature_names_in_"):
-            twin.feature_names_in_ = np.delete(self.feature_names_in_, position)
-        return twin
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from skspatial_bayes._estimators.forms import TakesCovariance
 from skspatial_bayes._estimators.gaussian import GaussianEstimator
 from skspatial_bayes._inference.evidence import Evidence, Recipe
 from skspatial_bayes._inference.mean_terms import TRENDS
@@ -20,29 +21,15 @@ from skspatial_bayes._inference.tuning import Learned, learn_covariance
 from skspatial_bayes._inputs.layout import Layout
 from skspatial_bayes._inputs.table import Table
 from skspatial_bayes._models.covariance import Covariance
-from skspatial_bayes._runtime.checks import check_number, check_option, is_option, warn
-from skspatial_bayes.covariance import Form
-from skspatial_bayes.covariance._domain import Axes
+from skspatial_bayes._runtime.checks import check_number, check_option, warn
 from skspatial_bayes.covariance._forms import AUTO, is_auto
-from skspatial_bayes.covariance._menu import automatic_forms
-from skspatial_bayes.covariance._radial import FAMILIES
-from skspatial_bayes.covariance._settings import settle, with_learned
-
-_OF_FIRST_TERM = ("phi", "nu", "anisotropy", "time_scale")
+from skspatial_bayes.covariance._settings import with_learned
 
 
-class GPEstimator(GaussianEstimator):
+class GPEstimator(TakesCovariance, GaussianEstimator):
     """Base class. A subclass gives a ``Recipe`` for its covariance model."""
 
-    coords: Any
-    metric: str
-    time: Any
-    time_scale: Any
-    covariance: Any
-    nu: Any
-    phi: Any
     delta2: Any
-    anisotropy: Any
     inference: str
     trend: str | None
     beta_prior: Any
@@ -54,39 +41,16 @@ class GPEstimator(GaussianEstimator):
         """Say how to build the covariance model of these rows, or of some of them."""
 
     def _check_parameters(self) -> None:
-        if not (
-            isinstance(self.covariance, Form) or is_option(self.covariance, (*FAMILIES, *AUTO))
-        ):
-            raise ValueError(
-                f"covariance must be {', '.join(map(repr, (*FAMILIES, *AUTO)))} or made of the "
-                f"terms in skspatial_bayes.covariance; got {self.covariance!r}."
-            )
+        self._check_covariance()
         check_option("inference", self.inference, ("empirical", "full"))
         check_option("trend", self.trend, TRENDS)
-        check_number("phi", self.phi, also=AUTO)
         check_number("delta2", self.delta2, allow_zero=True, also=AUTO)
-        check_number("time_scale", self.time_scale, also=(*AUTO, *[None] * (self.time is None)))
-        check_number("nu", self.nu, also=(*AUTO, None))
-        if self.nu is not None and isinstance(self.covariance, str) and self.covariance != "matern":
-            raise ValueError(f"nu is for covariance='matern', but covariance={self.covariance!r}.")
-        if self.time is None and not is_option(self.time_scale, (*AUTO, None)):
-            raise ValueError("time_scale is set, but time names no column.")
 
     def _infer_layout(self, table: Table) -> Layout:
         return Layout.infer(table, self.coords, self.metric, self.time, allow_height=True)
 
-    def _forms(self, axes: Axes) -> list[Form]:
-        """Return the forms to choose from, simplest first."""
-        if is_auto(self.covariance):
-            return automatic_forms(axes, not is_auto(self.time_scale), not is_auto(self.anisotropy))
-        return [
-            FAMILIES[self.covariance]() if isinstance(self.covariance, str) else self.covariance
-        ]
-
     def _specifications(self, layout: Layout) -> list[Specification]:
-        axes, given = Axes.of(layout), {name: getattr(self, name) for name in _OF_FIRST_TERM}
-        forms = [settle(form, axes, **given) for form in self._forms(axes)]
-        return [Specification(form, axes, self.delta2) for form in forms]
+        return self._settled_forms(layout, self.delta2)
 
     def _evidence(self, training: Training, recipe: Recipe) -> Evidence:
         terms, rows = training.centred(self.trend)

@@ -2,17 +2,34 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol, Self
 
 import numpy as np
 
-from skspatial_bayes._inference.evidence import Evidence
 from skspatial_bayes._inference.newton import Optimum, Slopes, Visit, by_differences, maximize
 from skspatial_bayes._inference.search_space import METRIC_PARAMETERS, SearchSpace
 from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.observations import Observations
 from skspatial_bayes._runtime.arrays import Bools, Floats, Ints
 
 _MAX_NEIGHBOR_SEARCHES = 5
 _METRIC_DRIFT = 0.15  # on the log scale; a smaller change leaves most neighbours as they are
+
+
+class Surface(Protocol):
+    """An evidence, as the search sees it."""
+
+    @property
+    def rows(self) -> Observations: ...
+
+    def sample(self, n_sites: int) -> Self: ...
+
+    def score(self, covariances: list[Covariance], guide: Covariance) -> Floats: ...
+
+    def expand(
+        self, space: SearchSpace, point: Floats, free: Ints, guide: Covariance
+    ) -> tuple[float, Floats, Floats]:
+        """Return the score, and its gradient and information in the coordinates ``free``."""
 
 
 @dataclass(frozen=True)
@@ -23,7 +40,7 @@ class Climber:
     """
 
     space: SearchSpace
-    evidence: Evidence
+    evidence: Surface
     on_pass: Callable[[], object]
 
     def score(self, points: list[Floats], guide: Covariance) -> Floats:
@@ -38,8 +55,7 @@ class Climber:
     def expand(self, point: Floats, free: Ints, guide: Covariance) -> tuple[float, Slopes]:
         """Return the score, and its slopes in the coordinates ``free``, in one pass."""
         self.on_pass()
-        covariance, tangent = self.space.decode(point), self.space.tangent(point, free)
-        value, gradient, information = self.evidence.differentiate(covariance, tangent, guide)
+        value, gradient, information = self.evidence.expand(self.space, point, free, guide)
         prior, pull, precision = self.space.log_prior(point)
         return value + prior, (gradient + pull[free], information + np.diag(precision[free]))
 

@@ -11,13 +11,14 @@ from skspatial_bayes._geometry.boxes import spread
 from skspatial_bayes._inference.conjugate import Posterior, with_least_jitter
 from skspatial_bayes._inference.priors import Prior
 from skspatial_bayes._inference.screening import fence
+from skspatial_bayes._inference.search_space import SearchSpace
 from skspatial_bayes._kernels.gradients import Tangent
 from skspatial_bayes._models.base import CovarianceModel, Sensitivity, SingularError
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.neighborhoods import Neighborhoods
 from skspatial_bayes._models.nngp_response import ResponseNNGP
 from skspatial_bayes._models.observations import Moments, Observations
-from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.threads import map_tasks
 
 PILOT_SITES = 32_000
@@ -117,6 +118,11 @@ class Evidence:
     def _most_threaded_rows(self) -> int:
         dense = self.recipe.explorer is not None and self.recipe.trial_sites is None
         return _MOST_THREADED_DENSE_ROWS if dense else _THREADED_ROWS[1]
+
+    def expand(
+        self, space: SearchSpace, point: Floats, free: Ints, guide: Covariance
+    ) -> tuple[float, Floats, Floats]:
+        return self.differentiate(space.decode(point), space.tangent(point, free), guide)
 
     def differentiate(
         self, covariance: Covariance, tangent: Tangent, guide: Covariance

@@ -6,11 +6,11 @@ anisotropy must beat the BIC penalty, with a margin, and each term's must do so 
 
 from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
-from skspatial_bayes._inference.climbing import Climber
-from skspatial_bayes._inference.evidence import Evidence
+from skspatial_bayes._inference.climbing import Climber, Surface
 from skspatial_bayes._inference.newton import Optimum
 from skspatial_bayes._inference.search_space import SearchSpace
 from skspatial_bayes._inference.starts import (
@@ -22,12 +22,14 @@ from skspatial_bayes._inference.starts import (
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._runtime.arrays import Bools, Floats, Ints
 
+AnySurface = TypeVar("AnySurface", bound=Surface)
+
 _SCOUT_SITES = 4000
 _ROUGH = 0.05  # a tolerance at which hills can be compared
 _LIFTS = 2.0 * np.arange(9)
 
 
-def scout_of(pilot: Evidence) -> Evidence:
+def scout_of(pilot: AnySurface) -> AnySurface:
     return pilot.sample(_SCOUT_SITES) if len(pilot.rows) > 2 * _SCOUT_SITES else pilot
 
 
@@ -38,7 +40,7 @@ def stretch_penalty(n_coordinates: int, n_sites: int) -> float:
 
 def scout_out(
     space: SearchSpace,
-    scout: Evidence,
+    scout: Surface,
     on_pass: Callable[[], object],
     like: Covariance | None = None,
 ) -> Optimum:
@@ -52,8 +54,8 @@ def scout_out(
 def refine(
     space: SearchSpace,
     scouted: Optimum,
-    scout: Evidence,
-    pilot: Evidence,
+    scout: Surface,
+    pilot: Surface,
     on_pass: Callable[[], object],
 ) -> Optimum:
     """Go on from the scout's optimum to the pilot's."""
@@ -61,7 +63,14 @@ def refine(
         return scouted
     explorer = _Explorer(space, pilot, on_pass)
     start = lift_noise(explorer, scouted.point)
-    return explorer.widen(explorer.settle(start, explorer.in_use(start), _ROUGH))
+    return explorer.widen(explorer.settle(start, space.in_use(start), _ROUGH))
+
+
+def widen(
+    space: SearchSpace, evidence: Surface, optimum: Optimum, on_pass: Callable[[], object]
+) -> Optimum:
+    """Let in the anisotropies that are absent at an optimum, if they clearly gain."""
+    return _Explorer(space, evidence, on_pass).widen(optimum)
 
 
 def lift_noise(climber: Climber, point: Floats) -> Floats:
@@ -75,13 +84,6 @@ def lift_noise(climber: Climber, point: Floats) -> Floats:
 
 
 class _Explorer(Climber):
-    def in_use(self, point: Floats) -> Bools:
-        """Mark all coordinates but the anisotropies that are still absent."""
-        moving = ~self.space.optional
-        for group in self._present(point):
-            moving[group] = True
-        return moving
-
     def _present(self, point: Floats) -> list[Ints]:
         return [group for group in self.space.optional_groups() if point[group].any()]
 
@@ -101,13 +103,15 @@ class _Explorer(Climber):
             ]
             return [point for _, point in sorted(starts, key=lambda start: -start[0])]
 
-        hills = [self.settle(point, self.in_use(point), _ROUGH) for point in rank(crossed, 0)[:2]]
+        hills = [
+            self.settle(point, self.space.in_use(point), _ROUGH) for point in rank(crossed, 0)[:2]
+        ]
         # Which term of a sum takes the short range is a choice between hills.
         for lean in (0, 1, -1) if self.space.is_sum else (0,):
             ranked = rank(metrics, lean)
             round_ones = [point for point in ranked if not self._present(point)]
             chosen = ranked[:1] + (round_ones[:1] if self._present(ranked[0]) else [])
-            hills += [self.settle(point, self.in_use(point), _ROUGH) for point in chosen]
+            hills += [self.settle(point, self.space.in_use(point), _ROUGH) for point in chosen]
         return self.widen(self._prune(max(hills, key=self._merit)))
 
     def _spread(self, point: Floats, moving: Bools) -> tuple[Floats, Floats]:
@@ -117,7 +121,7 @@ class _Explorer(Climber):
         spread, slopes = np.zeros((size, size)), np.zeros(size)
         spread[np.ix_(free, free)] = np.linalg.inv(information + 0.1 * np.eye(len(free)))
         # What presses on a bound would seem to promise a gain.
-        slopes[free] = np.where(self.in_use(point)[free], 0.0, gradient)
+        slopes[free] = np.where(self.space.in_use(point)[free], 0.0, gradient)
         return spread @ slopes, spread
 
     @staticmethod
@@ -127,7 +131,7 @@ class _Explorer(Climber):
 
     def widen(self, optimum: Optimum) -> Optimum:
         """Let in the anisotropies that the score test finds promising, if they keep the promise."""
-        moving = self.in_use(optimum.point)
+        moving = self.space.in_use(optimum.point)
         if moving.all() or not np.isfinite(optimum.value):
             return optimum
         step, spread = self._spread(optimum.point, np.ones_like(moving))
@@ -146,11 +150,13 @@ class _Explorer(Climber):
         """Drop the anisotropies that cost less to lose than their penalty."""
         if not (present := self._present(optimum.point)):
             return optimum
-        spread = self._spread(optimum.point, self.in_use(optimum.point))[1]
+        spread = self._spread(optimum.point, self.space.in_use(optimum.point))[1]
         for group in [
             g for g in present if self._gain(optimum.point, spread, g) < self._penalty(g)
         ]:
             start = optimum.point.copy()
             start[group] = 0
-            optimum = max(optimum, self.settle(start, self.in_use(start), _ROUGH), key=self._merit)
+            optimum = max(
+                optimum, self.settle(start, self.space.in_use(start), _ROUGH), key=self._merit
+            )
         return optimum

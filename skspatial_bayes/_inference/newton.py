@@ -84,6 +84,15 @@ def _root(curvature: Floats, secants: list[tuple[Floats, Floats]]) -> Floats:
     return np.sqrt(np.maximum(bends, _RIDGE))[:, np.newaxis] * axes.T
 
 
+def best_step(
+    slopes: Slopes, box: tuple[Floats, Floats], secants: list[tuple[Floats, Floats]]
+) -> tuple[Floats, float]:
+    """Return the step within the box that promises most, and that promise."""
+    gradient, root = slopes[0], _root(slopes[1], secants)
+    step = lsq_linear(root, np.linalg.solve(root.T, gradient), box, "bvls").x
+    return step, gradient @ step - np.sum((root @ step) ** 2) / 2
+
+
 def maximize(visit: Visit, start: Floats, bounds: Floats, tolerance: float) -> Optimum:
     """Climb until a step promises less than ``tolerance``. ``bounds`` has two rows."""
     point, radius = np.clip(start, *bounds), _RADII[0]
@@ -94,11 +103,9 @@ def maximize(visit: Visit, start: Floats, bounds: Floats, tolerance: float) -> O
     for _ in range(MAX_ITERATIONS):
         if not np.isfinite(curvature).all():
             break
-        root = _root(curvature, secants[-_N_SECANTS:])
         box = np.maximum(bounds[0] - point, -radius), np.minimum(bounds[1] - point, radius)
-        step = lsq_linear(root, np.linalg.solve(root.T, gradient), box, "bvls").x
-        length, promise = np.abs(step).max(), gradient @ step - np.sum((root @ step) ** 2) / 2
-        trial = np.clip(point + step, *bounds)
+        step, promise = best_step((gradient, curvature), box, secants[-_N_SECANTS:])
+        length, trial = np.abs(step).max(), np.clip(point + step, *bounds)
         if promise < tolerance:
             return Optimum(trial if length < _SMALL_STEP else point, value, True)
         trial_value, slopes = visit(trial)

@@ -128,5 +128,5 @@ def warn_of_wild_values(covariates: Floats, y: Floats, noise: Floats) -> None:
             f"y is {y[row]:g} at position {row}, far outside the rest"
             + f" (as in {others:,} more rows)" * bool(others)
             + ". That bends the map and widens every interval. Correct or drop it, transform y, or "
-            "use a likelihood with heavy tails."
+            "use GeneralizedNNGPRegressor(likelihood='student_t'), whose tails are heavy."
         )

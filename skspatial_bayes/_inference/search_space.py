@@ -116,6 +116,13 @@ class SearchSpace:
         names = dict.fromkeys(slot.name for slot in self.slots)
         return sorted(names, key=lambda name: (name != "phi", name != "delta2"))
 
+    def in_use(self, point: Floats) -> Bools:
+        """Mark all coordinates but the anisotropies that are absent at a point."""
+        marked = ~self.optional
+        for group in self.optional_groups():
+            marked[group] = point[group].any()
+        return marked
+
     def n_in_use(self, point: Floats) -> int:
         """Count the parameters, but for the anisotropies that are absent at a point."""
         return int(np.count_nonzero(~self.optional | (point != 0)))

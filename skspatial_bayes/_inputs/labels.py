@@ -30,13 +30,29 @@ def read_binary_labels(y: Any, n_rows: int) -> tuple[NDArray[Any], Floats]:
     if labels.dtype == object and any(label is None for label in labels):
         raise ValueError(_MISSING)
     assert_all_finite(labels, input_name="y")
+    if labels.dtype.kind == "f" and labels.min() >= 0 and labels.max() <= 1 and (labels % 1).any():
+        raise ValueError(
+            "Unknown label type: y is continuous, and looks like proportions. Pass the number of "
+            "successes to GeneralizedNNGPRegressor(likelihood='binomial', trials=...)."
+        )
     check_classification_targets(labels)
     classes, outcomes = np.unique(labels, return_inverse=True)
     if len(classes) > 2:
         raise ValueError(
             f"Only binary classification is supported, and y has {len(classes)} classes. "
-            "Wrap the estimator in OneVsRestClassifier, or use SMBGLMMPoisson for counts."
+            "Wrap the estimator in OneVsRestClassifier, or use GeneralizedNNGPRegressor for counts."
         )
     if len(classes) < 2:
         raise ValueError(f"y holds only one class, {classes.tolist()[0]!r}; two are needed.")
     return classes, outcomes.astype(float)
+
+
+def is_second_class(y: Any, classes: NDArray[Any]) -> Floats:
+    """Return held-out labels as 1 for the second of the classes, and 0 for the first."""
+    labels = column_or_1d(_as_array(y))
+    if not (known := np.isin(labels, classes)).all():
+        raise ValueError(
+            f"y holds {labels[~known].tolist()[0]!r}, which is not one of the classes "
+            f"{classes.tolist()}."
+        )
+    return (labels == classes[-1]).astype(float)

@@ -96,6 +96,7 @@ class Layout:
         time: Any = None,
         exposure: Any = None,
         allow_height: bool = False,
+        exposure_name: str = "exposure",
     ) -> Self:
         """Resolve an estimator's column parameters against its training table.
 
@@ -103,7 +104,7 @@ class Layout:
         """
         check_option("metric", metric, ("euclidean", "sphere"))
         time_column = None if time is None else find_column(table, time, "time")
-        exposure_column = None if exposure is None else find_column(table, exposure, "exposure")
+        exposure_column = None if exposure is None else find_column(table, exposure, exposure_name)
         taken = [j for j in (time_column, exposure_column) if j is not None]
         coord_columns = find_coordinates(table, coords, taken)
         positions = range(len(table.columns))
@@ -120,7 +121,7 @@ class Layout:
         )
         _check_covariates(len(layout.covariate_columns))
         layout._check_metric(table, allow_height)
-        layout._check_exposure(table, allow_zero=False)
+        layout._check_exposure(table, allow_zero=False, name=exposure_name)
         layout.check(table)
         warn_about_covariates(table, layout.covariate_columns, coord_columns)
         return layout.covering(table)
@@ -226,13 +227,13 @@ class Layout:
                 "so the clocks may differ by hours. Add or remove the zone with tz_localize."
             )
 
-    def _check_exposure(self, table: Table, allow_zero: bool) -> None:
+    def _check_exposure(self, table: Table, allow_zero: bool, name: str = "exposure") -> None:
         if (position := self.exposure_column) is None:
             return
         if (least := table.columns[position].min()) < 0 or (least == 0 and not allow_zero):
             raise ValueError(
-                f"The exposure, column {table.label(position)}, must be positive"
-                f"{' or 0' * allow_zero}. {_PASS_THROUGH.format('the exposure')}"
+                f"The {name}, column {table.label(position)}, must be positive"
+                f"{' or 0' * allow_zero}. {_PASS_THROUGH.format('the ' + name)}"
             )
 
     def _check_latitude(self, table: Table) -> None:

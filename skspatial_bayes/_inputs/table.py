@@ -211,3 +211,18 @@ def read_noise_weight(noise_weight: Any, n_rows: int) -> Floats:
             f"{weights.argmin()}. To leave a row out, drop it."
         )
     return weights.copy()
+
+
+def read_sample_weight(sample_weight: Any, n_rows: int) -> Floats:
+    """Validate how many copies each row counts as; None is all ones."""
+    if sample_weight is None:
+        return np.ones(n_rows)
+    weights = read_vector(sample_weight, n_rows, "sample_weight")
+    if weights.min() < 0:
+        raise ValueError(
+            f"sample_weight must not be negative, and is {weights.min():g} at position "
+            f"{weights.argmin()}."
+        )
+    if not weights.any():
+        raise ValueError("Every sample_weight is zero, which leaves no row to fit.")
+    return weights

@@ -1,8 +1,10 @@
 """Solve with the latent field's posterior precision, P = U'U + diag(1 / noise variance)."""
 
-from typing import NamedTuple
+from copy import copy
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import linalg
 from sklearn.exceptions import ConvergenceWarning
 
 from skspatial_bayes._kernels import conjugate_gradients as kernels
@@ -15,12 +17,13 @@ from skspatial_bayes._models.local_kriging import weighted_sum
 from skspatial_bayes._models.observations import Sites
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.checks import warn
-from skspatial_bayes._runtime.threads import map_chunks
+from skspatial_bayes._runtime.threads import chunks, map_chunks, stream_tasks
 
 MAX_ITERATIONS = 1000
 # Both bound the error in the norm of P, relative to the solution's scale in that norm.
 MEAN_TOLERANCE = 1e-9
 DRAW_TOLERANCE = 1e-4
+_VARIANCE_ENERGY = 1e-3**2  # for each site
 
 
 def _least_variance(covariance: Covariance, neighbors: Ints) -> float:
@@ -65,9 +68,23 @@ class LatentSolver:
         self.diagonal = 1 / np.sqrt(variances)
         self.below *= -self.diagonal[:, np.newaxis]
         self.neighbors = np.append(self.position, np.int32(0))[neighbors]
-        self.shift = 1 / (covariance.delta2 * sites.noise[self._order])
-        self._preconditioner = np.zeros(neighbors.shape), np.zeros(n_sites)
+        self._set_noise(covariance.delta2 * sites.noise)
+
+    def with_noise(self, variances: Floats) -> Self:
+        """Return a solver that shares this prior, with other noise variances at the sites."""
+        twin = copy(self)
+        twin._set_noise(variances)
+        return twin
+
+    def _set_noise(self, variances: Floats) -> None:
+        self.shift = 1 / variances[self._order]
+        self._preconditioner = np.zeros(self.neighbors.shape), np.zeros(len(variances))
         kernels.incomplete_cholesky(*self._matrix, *self._preconditioner)
+
+    @property
+    def log_det_ratio(self) -> float:
+        """log |P| - log |U'U|, from the incomplete factor. It is exact with all neighbours."""
+        return 2 * float(np.log(self._preconditioner[1] / self.diagonal).sum())
 
     @property
     def _matrix(self) -> tuple[Ints, Floats, Floats, Floats]:
@@ -89,12 +106,12 @@ class LatentSolver:
             step = np.divide(energy, curvature, out=np.zeros(LANES), where=active)
         warn(
             f"Conjugate gradients did not converge in {MAX_ITERATIONS} iterations, so the latent "
-            "field is inexact. Use model='response', or a rougher covariance.",
+            "field is inexact. Use a rougher covariance, or for Gaussian data model='response'.",
             ConvergenceWarning,
         )
         return solution
 
-    def smooth(self, values: Floats, scales: Floats) -> Smoothed:
+    def smooth(self, values: Floats, scales: Floats, tolerance: float = MEAN_TOLERANCE) -> Smoothed:
         """Smooth each column. ``scales`` is roughly the diagonal of the resulting Gram matrix."""
         values = values[self._order]
         fields = np.empty(values.shape)
@@ -103,20 +120,74 @@ class LatentSolver:
             width = columns.stop - columns.start
             right, max_energy = np.zeros((len(values), LANES)), np.zeros(LANES)
             right[:, :width] = self.shift[:, np.newaxis] * values[:, columns]
-            max_energy[:width] = MEAN_TOLERANCE**2 * scales[columns]
+            max_energy[:width] = tolerance**2 * scales[columns]
             fields[:, columns] = self.solve(right, max_energy)[:, :width]
 
         map_chunks(solve_columns, values.shape[1], LANES, "Solving for the field")
         # As a sum of squares, the Gram matrix has only the square of the solver's error.
         misfit = np.sqrt(self.shift)[:, np.newaxis] * (values - fields)
-        roughness = weighted_sum(self.below, self.neighbors, fields)
-        roughness += self.diagonal[:, np.newaxis] * fields
+        roughness = self._whiten(fields)
         return Smoothed(fields[self.position], misfit.T @ misfit + roughness.T @ roughness)
+
+    def _whiten(self, fields: Floats) -> Floats:
+        whitened = weighted_sum(self.below, self.neighbors, fields)
+        whitened += self.diagonal[:, np.newaxis] * fields
+        return whitened
+
+    def roughness(self, fields: Floats) -> float:
+        """Return the sum of f' U'U f over the columns."""
+        return float(np.square(self._whiten(fields[self._order])).sum())
+
+    def times_prior_precision(self, fields: Floats) -> Floats:
+        """Return U'U fields."""
+        whitened = self._whiten(fields[self._order])
+        product = self.diagonal[:, np.newaxis] * whitened
+        sparse.scatter(self.below, self.neighbors, whitened, product)
+        return product[self.position]
+
+    def times_prior_covariance(self, values: Floats) -> Floats:
+        """Return (U'U)^-1 values: the preconditioner's two sweeps, with U for its factor."""
+        product = np.empty(values.shape)
+        for columns in chunks(values.shape[1], LANES):
+            width, vectors = columns.stop - columns.start, np.zeros((4, len(values), LANES))
+            vectors[2, :, :width] = values[self._order, columns]
+            kernels.advance(*self._matrix[:3], np.zeros(LANES), *vectors, np.empty(LANES))
+            product[:, columns] = vectors[3, self.position, :width]
+        return product
+
+    def dense_root(self) -> Floats:
+        """Return a square matrix C with C C' = P^-1."""
+        factor, rows = np.diag(self.diagonal), np.arange(len(self.shift))[:, np.newaxis]
+        np.add.at(factor, (rows, self.neighbors), self.below)
+        upper = linalg.cholesky(factor.T @ factor + np.diag(self.shift), check_finite=False)
+        return linalg.lapack.dtrtri(upper)[0][self.position]
+
+    def variances(self, n_draws: int) -> Floats:
+        """Estimate the diagonal of P^-1, from the same random numbers at each call.
+
+        Times the shift it is a site's leverage h. Each draw also gives a residual of variance
+        1 - h, which is the better guide where h is near 1.
+        """
+        root = np.sqrt(self.shift)[:, np.newaxis]
+
+        def squares(block: int) -> Floats:
+            rng = np.random.Generator(np.random.SFC64(block))
+            noise, white = rng.standard_normal((2, len(root), LANES))
+            fitted = root * self.solve(self._perturb(noise, white), _VARIANCE_ENERGY * len(root))
+            noise -= fitted
+            return np.array([np.einsum("ij,ij->i", part, part) for part in (fitted, noise)])
+
+        n_blocks = -(-n_draws // LANES)
+        h, rest = sum(stream_tasks(squares, range(n_blocks)), 1e-300) / np.array(n_blocks * LANES)
+        h *= (h + rest) ** ((rest - h) / (h + rest))
+        return (h / (h + rest) / self.shift)[self.position]
 
     def perturbation(self, rng: np.random.Generator) -> Floats:
         """Return LANES draws from N(0, P)."""
-        right, white = rng.standard_normal((2, len(self.shift), LANES))
-        right = right * np.sqrt(self.shift)[:, np.newaxis]
+        return self._perturb(*rng.standard_normal((2, len(self.shift), LANES)))
+
+    def _perturb(self, noise: Floats, white: Floats) -> Floats:
+        right = noise * np.sqrt(self.shift)[:, np.newaxis]
         sparse.scatter(self.below, self.neighbors, white, right)
         white *= self.diagonal[:, np.newaxis]
         right += white

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from skspatial_bayes._kernels.lanes import LANES
 from skspatial_bayes._models.base import (
@@ -20,10 +21,11 @@ from skspatial_bayes._models.neighborhoods import Neighborhoods
 from skspatial_bayes._models.nngp_response import ResponseNNGP
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.persistence import saved
-from skspatial_bayes._runtime.threads import map_tasks
+from skspatial_bayes._runtime.threads import map_chunks, map_tasks
 
 _VARIANCE_DRAWS = (128, 2048)  # fewest and most; in between, about _VARIANCE_WORK / n_sites
 _VARIANCE_WORK = 2**23
+_EXACT_SITES = 1024
 
 
 @saved("nngp_latent")
@@ -37,7 +39,7 @@ class LatentNNGP(CovarianceModel):
     covariance: Covariance
     neighborhoods: Neighborhoods
     fields: Floats | None = None
-    _error_draws: Floats | None = field(init=False, default=None)
+    _error_root: Floats | None = field(init=False, default=None)
 
     def scorer(self) -> ResponseNNGP:
         return ResponseNNGP(self.covariance, self.neighborhoods)
@@ -80,33 +82,45 @@ class LatentNNGP(CovarianceModel):
         return Kriging(self.kriged_values(targets), self.scorer().krige(targets).variances)
 
     def krige_field(self, targets: Targets) -> Kriging:
-        """Take the variance from seeded draws at the sites, which are made once and kept."""
-        nearest, new_rows, new = self._match(targets)
-        draws = self._draws_for_variance()
-        _, neighbors, weights, left_over = self._noiseless().kriging_weights(new)
+        """Take the variance from a root of the sites' posterior covariance, made once and kept."""
+        assert self.fields is not None
+        (nearest, new_rows, new), root = self._match(targets), self._root()
+        values, variances = self.fields[nearest], np.zeros(len(nearest))
+        neighbors, weights = nearest[:, np.newaxis], np.ones((len(nearest), 1))
+        if len(new_rows):
+            _, sources, new_weights, variances[new_rows] = self._noiseless().kriging_weights(new)
+            values[new_rows] = weighted_sum(new_weights, sources, self.fields)
+            padding = (0, 0), (0, sources.shape[1] - 1)
+            neighbors, weights = np.pad(neighbors, padding), np.pad(weights, padding)
+            neighbors[new_rows], weights[new_rows] = sources, new_weights
 
-        def squares(block: Floats) -> Floats:
-            errors = block[nearest].astype(np.float64)
-            errors[new_rows] = np.einsum("ij,ijk->ik", weights, block[neighbors])
-            return np.einsum("ij,ij->i", errors, errors)
+        def add_squares(rows: slice) -> None:
+            used = weights[rows] != 0
+            entries = weights[rows][used].astype(root.dtype), neighbors[rows][used]
+            starts = np.append(0, used.sum(axis=1).cumsum())
+            errors = csr_array((*entries, starts), (len(used), len(root))) @ root
+            variances[rows] += np.einsum("ij,ij->i", errors, errors, dtype=np.float64)
 
-        variances = np.sum(map_tasks(squares, list(draws)), axis=0) / (len(draws) * LANES)
-        variances[new_rows] += left_over
-        return Kriging(self.kriged_values(targets), variances)
+        map_chunks(add_squares, len(nearest), 512)
+        return Kriging(values, variances)
 
-    def _draws_for_variance(self) -> Floats:
-        if self._error_draws is None:
+    def _root(self) -> Floats:
+        """Return the exact root for few sites, and else seeded draws that stand in for it."""
+        if self._error_root is None:
             solver, sites = self._solver(), np.arange(len(self.neighborhoods.sites.points))
+            if len(sites) <= _EXACT_SITES:
+                self._error_root = np.ascontiguousarray(solver.dense_root())
+                return self._error_root
             n_blocks = int(np.clip(_VARIANCE_WORK // len(sites), *_VARIANCE_DRAWS)) // LANES
-            draws = np.empty((n_blocks, len(sites), LANES), dtype=np.float32)
+            draws = np.empty((len(sites), n_blocks, LANES), dtype=np.float32)
 
             def fill(block: int) -> None:
                 rng = np.random.default_rng([self.neighborhoods.seed, block])
-                draws[block] = solver.draw(rng, LANES, sites)
+                draws[:, block] = solver.draw(rng, LANES, sites) / np.sqrt(n_blocks * LANES)
 
             map_tasks(fill, range(n_blocks), "Drawing the field")
-            self._error_draws = draws
-        return self._error_draws
+            self._error_root = draws.reshape(len(sites), -1)
+        return self._error_root
 
     def error_sampler(self, targets: Targets) -> ErrorSampler:
         nearest, new_rows, new = self._match(targets)

@@ -88,16 +88,18 @@ class Observations:
 
         If ``clustered``, most lie in small, whole clusters, and so tell of short distances too.
         """
+        return self if len(self.sites.points) <= n_sites else self[self.pick(n_sites, clustered)]
+
+    def pick(self, n_sites: int, clustered: bool) -> Ints:
+        """Return the positions of the rows in ``sample``, which must leave some sites out."""
         n_all = len(self.sites.points)
-        if n_all <= n_sites:
-            return self
         chosen = np.zeros(n_all, dtype=bool)
         n_clusters = 7 * n_sites // (8 * _CLUSTER_SIZE) if clustered else 0
         starts = np.linspace(0, n_all - _CLUSTER_SIZE, n_clusters).astype(int)
         chosen[np.add.outer(starts, np.arange(_CLUSTER_SIZE))] = True
         n_scattered = n_sites - n_clusters * _CLUSTER_SIZE
         chosen[np.random.default_rng(0).choice(n_all, n_scattered, replace=False)] = True
-        return self[np.flatnonzero(chosen[self.sites.site_of_row])]
+        return np.flatnonzero(chosen[self.sites.site_of_row])
 
 
 def kept_rows(rows: Observations | None) -> Observations:

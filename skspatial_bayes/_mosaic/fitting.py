@@ -9,11 +9,12 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skspatial_bayes._geometry.partitions import balanced_tiles, group_rows
+from skspatial_bayes._likelihoods.base import Likelihood
+from skspatial_bayes._likelihoods.counts import Poisson
 from skspatial_bayes._mosaic import laplace, pooling, wild_counts
 from skspatial_bayes._mosaic.blending import Territories
 from skspatial_bayes._mosaic.clustering import agglomerate
 from skspatial_bayes._mosaic.dispersion import estimate_dispersion
-from skspatial_bayes._mosaic.likelihoods import Likelihood, Poisson
 from skspatial_bayes._mosaic.mcmc import Schedule
 from skspatial_bayes._mosaic.mosaic import Mosaic
 from skspatial_bayes._mosaic.patch import (

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from skspatial_bayes._likelihoods.base import Likelihood
 from skspatial_bayes._mosaic.blending import Share, Territories
-from skspatial_bayes._mosaic.likelihoods import Likelihood
 from skspatial_bayes._mosaic.patch import Patch
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.persistence import saved

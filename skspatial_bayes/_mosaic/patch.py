@@ -9,11 +9,11 @@ import numpy as np
 from scipy import linalg
 
 from skspatial_bayes._geometry.knots import place_knots
+from skspatial_bayes._likelihoods.base import Likelihood
 from skspatial_bayes._mosaic import laplace, mcmc
 from skspatial_bayes._mosaic.basis import Basis, ExponentialBasis, ThinPlateBasis
 from skspatial_bayes._mosaic.diagnostics import diagnose
 from skspatial_bayes._mosaic.lasso import fit_lasso
-from skspatial_bayes._mosaic.likelihoods import Likelihood
 from skspatial_bayes._mosaic.problem import (
     LogNormalPrior,
     NormalPrior,

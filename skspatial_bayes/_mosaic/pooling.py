@@ -14,9 +14,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy import special
 
+from skspatial_bayes._likelihoods.counts import Poisson
 from skspatial_bayes._mosaic.dispersion import estimate_dispersion
 from skspatial_bayes._mosaic.laplace import climb
-from skspatial_bayes._mosaic.likelihoods import Poisson
 from skspatial_bayes._mosaic.patch import FEWEST_KNOTS, Recipe, fit_locally
 from skspatial_bayes._mosaic.problem import LogNormalPrior, NormalPrior, Rows
 from skspatial_bayes._runtime.arrays import Floats

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from skspatial_bayes._mosaic.likelihoods import Likelihood
+from skspatial_bayes._likelihoods.base import Likelihood
 from skspatial_bayes._runtime.arrays import Floats, Ints
 
 

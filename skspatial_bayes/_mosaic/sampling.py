@@ -50,10 +50,11 @@ class PosteriorSampler:
                 lambda partition: self._draw_patch(partition)[0],
                 noise[site_of_row.ravel()[rows]],
             )
-            drawn = {"w": field, "mean": likelihood.inverse_link(eta) * exposure[rows, None]}
+            rate, size = likelihood.inverse_link(eta), exposure[rows, None]
+            drawn = {"w": field, "mean": rate * size}
             if "y" in names:
                 rng = self._stream(_OUTCOME, rows.start)
-                drawn["y"] = likelihood.sample(drawn["mean"], rng).astype(float)
+                drawn["y"] = likelihood.sample(rate, size, rng).astype(float)
             for name in names:
                 fields[name][:, rows] = drawn[name].T
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from skspatial_bayes._geometry.search import NeighborSearch
 from skspatial_bayes._mosaic.problem import Rows
-from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.checks import warn
 from skspatial_bayes._runtime.threads import chunks
 
@@ -23,28 +23,36 @@ _FALSE_ALARMS = 0.01  # in a data set, if the excesses are exponential
 _PRIOR_EXCESSES = [0.25] * 3  # typical of Poisson counts; they decide where few rows have one
 
 
-def tame(rows: Rows, unit: float, fit_glm: Callable[[Rows], Floats]) -> Rows:
-    """Lower each wild count to the highest nearby, and warn. One event adds ``unit`` to a count."""
+def find_wild(rows: Rows, unit: float, fit_glm: Callable[[Rows], Floats]) -> tuple[Ints, Floats]:
+    """Return the wild rows, and the highest count near each. One event adds ``unit`` to a count."""
+    none = np.empty(0, dtype=np.intp), np.empty(0)
     if len(rows.y) <= _N_NEIGHBORS:
-        return rows
+        return none
     search = NeighborSearch(rows.sites)
     suspect = _excess(rows, rows.offset, unit, search)[0] > _LEAST_EXCESS
     if not suspect.any():
-        return rows
+        return none
     # The covariates may explain a suspect. Their effects are learned without it.
     kept = ~suspect
     columns = rows.fixed[kept], rows.y[kept], rows.offset[kept]
     eta = rows.offset + rows.fixed @ fit_glm(Rows(rows.sites, rows.site_of_row[kept], *columns))
     excess, highest_nearby = _excess(rows, eta, unit, search)
     wild = np.flatnonzero(suspect & (excess > _threshold(excess)))
+    return wild, highest_nearby[wild]
+
+
+def tame(rows: Rows, unit: float, fit_glm: Callable[[Rows], Floats]) -> Rows:
+    """Lower each wild count to the highest nearby, and warn."""
+    wild, highest_nearby = find_wild(rows, unit, fit_glm)
     if not len(wild):
         return rows
-    y, worst = rows.y.copy(), wild[excess[wild].argmax()]
-    y[wild] = highest_nearby[wild]
+    y, worst = rows.y.copy(), wild[(rows.y[wild] / highest_nearby).argmax()]
+    y[wild] = highest_nearby
     warn(
         f"{len(wild)} count(s) tower over all nearby, at position(s) {wild[:10].tolist()}. So that "
         f"they do not flatten the map, they are lowered to the highest nearby: {rows.y[worst]:g} "
-        f"to {y[worst]:.3g}. Check them; set dispersion to a number to fit them as they are."
+        f"to {y[worst]:.3g}. Check them; set dispersion to a number to fit them as they are. "
+        "For counts with a long tail, use GeneralizedNNGPRegressor(likelihood='negative_binomial')."
     )
     return replace(rows, y=y)
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import is_classifier
 
 from skspatial_bayes._inference.distributions import PredictiveDistribution
+from skspatial_bayes._inputs.labels import is_second_class
 from skspatial_bayes._inputs.table import read_vector
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_count, check_memory, check_option
@@ -26,8 +27,8 @@ _N_GROUPS = 10
 class CalibrationDisplay:
     """Observed against expected values. A calibrated model follows the diagonal.
 
-    For a Gaussian model these are the coverage and the level of central intervals: below the
-    diagonal, intervals are too narrow. For a GLMM they are the mean outcome and the mean
+    For a regressor these are the coverage and the level of central intervals: below the diagonal,
+    intervals are too narrow. For a classifier or the mosaic they are the mean outcome and the mean
     prediction, in groups of rows with like predictions.
 
     Parameters
@@ -116,8 +117,8 @@ class CalibrationDisplay:
         y : array-like of shape (n_rows,)
             Their outcomes.
         n_bins : int, default=None
-            The steps between the levels 0 and 1, by default 20. For a GLMM, the number of groups
-            of rows, by default 10.
+            The steps between the levels 0 and 1, by default 20. For a classifier or the mosaic,
+            the number of groups of rows, by default 10.
         ax : matplotlib Axes, default=None
             Where to draw. None makes a new figure.
         name : str, default=None
@@ -132,18 +133,12 @@ class CalibrationDisplay:
         if n_bins is not None:
             _check_bins(n_bins)
         estimator, X = reach(estimator, X)
-        if hasattr(estimator, "predict_distribution"):
+        if is_classifier(estimator):
+            kind, predicted = "probability", estimator.predict_proba(X)[:, -1]
+            y = is_second_class(y, estimator.classes_)
+        elif hasattr(estimator, "predict_distribution"):
             distribution, n_bins = estimator.predict_distribution(X), n_bins or _N_LEVEL_STEPS
             return cls.from_predictions(y, distribution, n_bins=n_bins, ax=ax, name=name, **kwargs)
-        if is_classifier(estimator):
-            labels = np.asarray(y)
-            if not (known := np.isin(labels, estimator.classes_)).all():
-                raise ValueError(
-                    f"y holds {labels[~known].tolist()[0]!r}, which is not one of the classes "
-                    f"{estimator.classes_.tolist()}."
-                )
-            kind, predicted = "probability", estimator.predict_proba(X)[:, -1]
-            y = labels == estimator.classes_[-1]
         else:
             kind, predicted = "count", estimator.predict(X)
         means = _group_means(predicted, read_vector(y, len(predicted)), n_bins or _N_GROUPS)
@@ -184,10 +179,15 @@ class CalibrationDisplay:
         _check_bins(n_bins)
         if not isinstance(distribution, PredictiveDistribution):
             raise TypeError("distribution must come from predict_distribution or loo_predict.")
-        ranks = distribution.cdf(read_vector(y_true, len(distribution), "y_true"))
-        least_levels = np.sort(np.abs(2 * ranks - 1))  # of an interval that holds the value
-        levels = np.arange(1, n_bins) / n_bins
-        observed = np.searchsorted(least_levels, levels, side="right") / len(ranks)
+        y, levels = read_vector(y_true, len(distribution), "y_true"), np.arange(1, n_bins) / n_bins
+        # A count has a span of ranks, and counts for the share of it that an interval holds.
+        low, high = distribution.cdf(np.nextafter(y, -np.inf)), distribution.cdf(y)
+        span = np.maximum(high - low, 1e-12)
+
+        def share_below(rank: float) -> float:
+            return np.clip((rank - low) / span, 0, 1).mean()
+
+        observed = [share_below((1 + level) / 2) - share_below((1 - level) / 2) for level in levels]
         return cls(levels, observed).plot(ax, name=name, **kwargs)
 
 

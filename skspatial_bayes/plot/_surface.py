@@ -148,7 +148,7 @@ class SurfaceDisplay:
         kind : {"mean", "std", "interval_width", "latent"}, default="mean"
             The prediction, which is a probability for the classifier; the sd of a new
             observation; the width of ``predict_interval``; or the mean of the spatial field alone.
-            The GLMMs have "mean" and "interval_width".
+            The mosaic has "mean" and "interval_width".
         level : float, default=0.95
             The level of the intervals, for ``kind="interval_width"``.
         at : dict, default=None
@@ -225,7 +225,7 @@ def _evaluate(estimator: Any, X: Any, kind: str, level: float) -> tuple[Floats, 
         lower, upper = estimator.predict_interval(X, level=level).T
         return upper - lower, f"Width of the {100 * level:g}% interval"
     if kind == "std":
-        return estimator.predict(X, return_std=True)[1], "Predictive sd"
+        return estimator.predict_distribution(X).std(), "Predictive sd"
     if kind == "latent":
         return estimator.predict_distribution(X, kind="latent").mean(), "Spatial field"
     if is_classifier(estimator):

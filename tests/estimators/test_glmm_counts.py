@@ -84,3 +84,15 @@ def test_rates_need_no_exposure_and_no_exposure_gives_no_counts():
         model.predict(full.assign(area=-1))
     with pytest.raises(ValueError, match=r"'area', must be positive\."):
         model.fit(none, y[:300])
+
+
+@pytest.mark.parametrize(("dispersion", "unit"), [(1, 1), (4, 1), (0.25, 0.25)])
+def test_intervals_of_a_new_count_are_those_of_its_draws(dispersion, unit):
+    X, y = make_spatial_counts(400, random_state=0)
+    model = SMBGLMMPoisson(dispersion=dispersion, n_knots=30).fit(X, unit * y)
+    draws = model.sample_posterior(X[:30], 20_000, random_state=0).y
+    for ends, level in zip(model.predict_interval(X[:30], 0.8, kind="response").T, (0.1, 0.9)):
+        assert (draws < ends).mean(axis=0).max() < level + 0.01
+        assert (draws <= ends).mean(axis=0).min() > level - 0.01
+    with pytest.raises(ValueError, match="kind"):
+        model.predict_interval(X, kind="latent")

@@ -19,9 +19,10 @@ METAS = {
     "meta_kriging": sb.SpatialMetaKriging(sb.ConjugateNNGPRegressor(), n_subsets=2),
 }
 GLMMS = {"classifier": sb.SMBGLMMClassifier(n_knots=30), "poisson": sb.SMBGLMMPoisson(n_knots=30)}
+GENERALIZED = {"nngp_binary": sb.NNGPClassifier(), "nngp_counts": sb.GeneralizedNNGPRegressor()}
 LINEAR = {"linear": sb.ConjugateLinearRegressor()}
 GAUSSIAN = GPS | METAS
-SPATIAL = GAUSSIAN | GLMMS
+SPATIAL = GAUSSIAN | GLMMS | GENERALIZED
 ALL = SPATIAL | LINEAR
 
 X, y = oracle.simulate(200, phi=3)
@@ -36,7 +37,7 @@ def fit(model, X, y=y, **parameters):
     """Fit a copy, to y or to labels or counts made from it."""
     if is_classifier(model):
         y = np.asarray(y) > 1
-    elif isinstance(model, sb.SMBGLMMPoisson):
+    elif isinstance(model, sb.SMBGLMMPoisson | sb.GeneralizedNNGPRegressor):
         y = np.floor(np.exp(np.asarray(y) / 3))
     if hasattr(model, "estimator"):
         parameters = {

@@ -92,7 +92,7 @@ def test_far_sites_get_the_prior_and_a_warning(model):
     with pytest.warns(UserWarning, match="far outside the training region"):
         result = answer(fitted, far)
     assert np.isfinite(result).all()
-    if hasattr(fitted, "predict_distribution"):
+    if hasattr(fitted, "tau2_"):
         assert_allclose(result[:, 0], fitted.intercept_)
         variance = fitted.sigma2_ + fitted.tau2_ + fitted.summary()["intercept"].sd ** 2
         assert_allclose(fitted.predict(far, return_std=True)[1] ** 2, variance)

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
+from skspatial_bayes._likelihoods.binary import Bernoulli
+from skspatial_bayes._likelihoods.counts import Poisson
 from skspatial_bayes._mosaic.basis import ExponentialBasis
-from skspatial_bayes._mosaic.likelihoods import Bernoulli, Poisson
 from skspatial_bayes._mosaic.problem import NormalPrior, Problem, Rows
 
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
+from skspatial_bayes._likelihoods.binary import Bernoulli
 from skspatial_bayes._mosaic import laplace, mcmc
 from skspatial_bayes._mosaic.diagnostics import diagnose
 from skspatial_bayes._mosaic.lasso import column_spreads, fit_lasso
-from skspatial_bayes._mosaic.likelihoods import Bernoulli
 from skspatial_bayes._mosaic.problem import InverseGammaPrior, LogNormalPrior, Rows
 
 

@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 from scipy import special, stats
 from scipy.spatial.distance import cdist
 
+from skspatial_bayes._likelihoods.binary import Bernoulli
+from skspatial_bayes._likelihoods.counts import Poisson
 from skspatial_bayes._mosaic.basis import ExponentialBasis, ThinPlateBasis
 from skspatial_bayes._mosaic.blending import Territories
 from skspatial_bayes._mosaic.clustering import agglomerate, merge_cells, voronoi_neighbours
-from skspatial_bayes._mosaic.likelihoods import Bernoulli, Poisson
 from skspatial_bayes._mosaic.pooling import Trial, pool_beta
 from skspatial_bayes._mosaic.problem import NormalPrior
 
@@ -28,7 +29,7 @@ def test_posterior_averages_equal_numerical_integrals(mean, sd):
 
 @pytest.mark.parametrize("dispersion", [1.0, 6.0])
 def test_drawn_counts_have_the_stated_dispersion(dispersion):
-    y = Poisson(dispersion, 99.0).sample(np.full(50_000, 4.0), np.random.default_rng(0))
+    y = Poisson(dispersion, 99.0).sample(np.full(50_000, 2.0), 2.0, np.random.default_rng(0))
     np.testing.assert_allclose([y.mean(), y.var()], [4, 4 * dispersion], rtol=0.04)
 
 

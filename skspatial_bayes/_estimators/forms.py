@@ -1,0 +1,57 @@
+"""The parameters that describe a covariance, on any estimator that has them."""
+
+from typing import Any
+
+from skspatial_bayes._inference.search_space import Specification
+from skspatial_bayes._inputs.layout import Layout
+from skspatial_bayes._runtime.checks import check_number, is_option
+from skspatial_bayes.covariance import Form
+from skspatial_bayes.covariance._domain import Axes
+from skspatial_bayes.covariance._forms import AUTO, is_auto
+from skspatial_bayes.covariance._menu import automatic_forms
+from skspatial_bayes.covariance._radial import FAMILIES
+from skspatial_bayes.covariance._settings import settle
+
+_OF_FIRST_TERM = ("phi", "nu", "anisotropy", "time_scale")
+
+
+class TakesCovariance:
+    """Checks those parameters, and turns them into what the search needs."""
+
+    coords: Any
+    metric: str
+    time: Any
+    time_scale: Any
+    covariance: Any
+    nu: Any
+    phi: Any
+    anisotropy: Any
+
+    def _check_covariance(self) -> None:
+        if not (
+            isinstance(self.covariance, Form) or is_option(self.covariance, (*FAMILIES, *AUTO))
+        ):
+            raise ValueError(
+                f"covariance must be {', '.join(map(repr, (*FAMILIES, *AUTO)))} or made of the "
+                f"terms in skspatial_bayes.covariance; got {self.covariance!r}."
+            )
+        check_number("phi", self.phi, also=AUTO)
+        check_number("time_scale", self.time_scale, also=(*AUTO, *[None] * (self.time is None)))
+        check_number("nu", self.nu, also=(*AUTO, None))
+        if self.nu is not None and isinstance(self.covariance, str) and self.covariance != "matern":
+            raise ValueError(f"nu is for covariance='matern', but covariance={self.covariance!r}.")
+        if self.time is None and not is_option(self.time_scale, (*AUTO, None)):
+            raise ValueError("time_scale is set, but time names no column.")
+
+    def _forms(self, axes: Axes) -> list[Form]:
+        """Return the forms to choose from, simplest first."""
+        if is_auto(self.covariance):
+            return automatic_forms(axes, not is_auto(self.time_scale), not is_auto(self.anisotropy))
+        return [
+            FAMILIES[self.covariance]() if isinstance(self.covariance, str) else self.covariance
+        ]
+
+    def _settled_forms(self, layout: Layout, delta2: Any) -> list[Specification]:
+        axes, given = Axes.of(layout), {name: getattr(self, name) for name in _OF_FIRST_TERM}
+        forms = [settle(form, axes, **given) for form in self._forms(axes)]
+        return [Specification(form, axes, delta2) for form in forms]

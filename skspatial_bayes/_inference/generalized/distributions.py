@@ -1,0 +1,234 @@
+"""The distributions of an outcome and of its expectation, given a normal linear predictor."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from skspatial_bayes._inference.distributions import PredictiveDistribution
+from skspatial_bayes._likelihoods.base import Likelihood
+from skspatial_bayes._likelihoods.integrals import panels
+from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.threads import map_chunks
+
+NORMAL_DF = 1e12
+_LEAST_SIZE = 1e-100  # stands in for an exposure of 0
+_MAX_STEPS = 100
+_CRPS_CELLS = 100
+_CRPS_TAIL = 1e-4
+
+
+class _Linked(PredictiveDistribution, ABC):
+    """``loc`` and ``scale`` are those of the linear predictor.
+
+    A subclass's private methods take one argument for each row.
+    """
+
+    def __init__(self, likelihood: Likelihood, loc: Floats, scale: Floats, size: Floats) -> None:
+        super().__init__(loc, np.maximum(scale, 1e-9 * np.abs(loc) + 1e-100), NORMAL_DF)
+        self._likelihood, self._size = likelihood, np.maximum(size, _LEAST_SIZE)
+        self._eta, self._sd = self.loc[0], self.scale[0]
+
+    def __getitem__(self, rows: Any) -> Self:
+        rows = [rows] if np.isscalar(rows) else rows
+        return type(self)(self._likelihood, self._eta[rows], self._sd[rows], self._size[rows])
+
+    def __repr__(self) -> str:
+        return f"PredictiveDistribution(n_rows={len(self)}, likelihood={self._likelihood})"
+
+    @property
+    def _discrete(self) -> bool:
+        return False
+
+    @abstractmethod
+    def _cdf(self, y: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _logpdf(self, y: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _ppf(self, q: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _noise(self, rate: Floats) -> Floats:
+        """Return the variance at a given rate."""
+
+    def _each(self, method: Callable[[Any, Floats], Floats], values: ArrayLike) -> Floats:
+        """Broadcast the values against the rows, and apply a private method in chunks."""
+        array = np.asarray(values, dtype=np.float64)
+        if array.ndim and array.shape[-1] != 1 and len(self) not in (1, array.shape[-1]):
+            raise ValueError(f"Got values of shape {array.shape} for {len(self)} rows.")
+        if np.isnan(array).any():
+            raise ValueError("The values contain NaN.")
+        array, positions = np.broadcast_arrays(array, np.arange(len(self)))
+        flat, rows = array.ravel(), positions.ravel()
+        parts = map_chunks(lambda part: method(self[rows[part]], flat[part]), len(flat), 1024)
+        return np.concatenate([np.empty(0), *parts]).reshape(array.shape)
+
+    def _rates(self, peak: Floats, width: Floats) -> tuple[Floats, Floats]:
+        """Return rates at quadrature nodes, and their weights."""
+        nodes, logs = panels(self._eta, self._sd, peak, width, self._likelihood.top)
+        return self._likelihood.inverse_link(nodes), special.softmax(logs, axis=0)
+
+    def mean(self) -> Floats:
+        return self._size * self._likelihood.average(self._eta, self._sd)
+
+    def std(self) -> Floats:
+        return self._each(_Linked._std, self.mean())
+
+    def _std(self, mean: Floats) -> Floats:
+        # Under a log link, the squares' mass lies well above the normal's.
+        shift = 2 * np.minimum(self._sd, 3) * self._sd * (self._likelihood.top < np.inf)
+        rates, weights = self._rates(self._eta + shift, self._sd / 2)
+        squares = (rates * self._size - mean) ** 2 + self._noise(rates)
+        return np.sqrt(np.sum(np.where(weights > 0, squares, 0) * weights, axis=0))
+
+    def cdf(self, y: ArrayLike) -> Floats:
+        return self._each(type(self)._cdf, y)
+
+    def sf(self, y: ArrayLike) -> Floats:
+        return 1 - self.cdf(y)
+
+    def logpdf(self, y: ArrayLike) -> Floats:
+        return self._each(type(self)._logpdf, y)
+
+    def ppf(self, q: ArrayLike) -> Floats:
+        if not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
+            raise ValueError(f"q must lie between 0 and 1; got {q!r}.")
+        return self._each(type(self)._ppf, q)
+
+    def crps(self, y: ArrayLike) -> Floats:
+        return self._each(_Linked._crps, y)
+
+    def _crps(self, y: Floats) -> Floats:
+        """Integrate the squared error of the cdf, over cells that widen away from the median."""
+        levels = _CRPS_TAIL, 0.5, 0.8, 1 - _CRPS_TAIL
+        low, median, upper, high = (self._ppf(np.full(len(y), level)) for level in levels)
+        low, high = np.minimum(low, y), np.maximum(high + self._discrete, y)
+        unit = np.maximum(upper - median, 3.0 if self._discrete else 1e-4 * (high - low) + 1e-300)
+        ends = np.arcsinh((np.array([low, high]) - median) / unit)
+        edges = median + unit * np.sinh(np.linspace(ends[0], ends[1], _CRPS_CELLS))
+        edges = np.sort(np.vstack([np.rint(edges) if self._discrete else edges, y]), axis=0)
+        total = np.zeros(len(y))
+        for left, right in pairwise(edges):
+            if len(rows := np.flatnonzero(right > left)):
+                middle = (left[rows] + right[rows]) / 2
+                error = self[rows]._cdf(middle) - (middle >= y[rows])
+                total[rows] += (right - left)[rows] * error**2
+        return total
+
+
+class ExpectationDistribution(_Linked):
+    """The size times the rate, under a log or logit link."""
+
+    def _noise(self, rate: Floats) -> Floats:
+        return np.zeros_like(rate)
+
+    def _standardize(self, y: Floats) -> tuple[Floats, Floats]:
+        """Return the linear predictor that gives y, and its z-score."""
+        most = self._likelihood.highest(np.ones(1))
+        with np.errstate(divide="ignore"):
+            eta = self._likelihood.link(np.clip(y / self._size, 0, most))
+        return eta, (eta - self._eta) / self._sd
+
+    def _cdf(self, y: Floats) -> Floats:
+        eta, z = self._standardize(y)
+        return np.where(eta >= self._likelihood.top - 1e-12, 1.0, special.ndtr(z))
+
+    def _logpdf(self, y: Floats) -> Floats:
+        eta, z = self._standardize(y)
+        inside = np.isfinite(eta) & (eta <= self._likelihood.top + 1e-12)
+        y = np.where(inside, y, self._size / 2)
+        slope = y * (1 - y / self._size / self._likelihood.highest(np.ones(1)))
+        density = -(z**2 + np.log(2 * np.pi)) / 2 - np.log(self._sd * slope)
+        return np.where(inside, density, -np.inf)
+
+    def _ppf(self, q: Floats) -> Floats:
+        return self._size * self._likelihood.inverse_link(self._eta + self._sd * special.ndtri(q))
+
+
+class OutcomeDistribution(_Linked):
+    """A new count or value. ``logpdf`` is the log of a probability wherever there is an atom."""
+
+    @property
+    def _discrete(self) -> bool:
+        return self._likelihood.discrete
+
+    def _noise(self, rate: Floats) -> Floats:
+        return self._likelihood.variance(rate, self._size)
+
+    def _inside(self, y: Floats) -> Floats:
+        likelihood = self._likelihood
+        return np.clip(
+            y, max(likelihood.lowest, -1e100), np.minimum(likelihood.highest(self._size), 1e100)
+        )
+
+    def _cdf(self, y: Floats) -> Floats:
+        likelihood, inside = self._likelihood, self._inside(y)
+        rates, weights = self._rates(*likelihood.peak(inside, self._size))
+        nodes, rows = np.nonzero(weights > 1e-13)
+        below = likelihood.cdf(inside[rows], rates[nodes, rows], self._size[rows])
+        total = np.bincount(rows, weights[nodes, rows] * below, len(y))
+        return np.where(y < likelihood.lowest, 0.0, np.minimum(total, 1.0))
+
+    def _logpdf(self, y: Floats) -> Floats:
+        likelihood, inside = self._likelihood, self._inside(y)
+        peak = likelihood.peak(inside, self._size)
+        nodes, logs = panels(self._eta, self._sd, *peak, likelihood.top)
+        share, offset, power = likelihood.outcomes(inside, self._size)
+        logs += power * likelihood.log_density(share, np.minimum(nodes, likelihood.top) + offset)
+        total = special.logsumexp(logs, axis=0) + likelihood.log_constant(inside, self._size)
+        return np.where(y == inside, total, -np.inf)
+
+    def _ppf(self, q: Floats) -> Floats:
+        likelihood = self._likelihood
+        result = np.where(q < 1, likelihood.lowest, likelihood.highest(self._size))
+        inner = (q > 0) & (q < 1)
+        if likelihood.lowest == 0:
+            inner &= self._cdf(np.zeros(len(q))) < q
+        if inner.any():
+            result[inner] = self[inner]._search(q[inner])
+        return result
+
+    def _search(self, q: Floats) -> Floats:
+        """Stride out to a bracket, and close it by the Illinois rule on the cdf's normal scores."""
+        likelihood, step, target = self._likelihood, self._likelihood.step, special.ndtri(q)
+        logged, most = likelihood.lowest == 0, np.minimum(likelihood.highest(self._size), 1e100)
+        centre = self._size * likelihood.inverse_link(self._eta)
+        stride = np.hypot(self._sd, likelihood.peak(centre, self._size)[1])
+        guess = (np.log(centre) if logged else centre) + target * stride
+        # The rows of these three are the bracket's lower and upper end.
+        values = np.array([np.full(len(q), likelihood.lowest), most])
+        places, errors = np.full((2, 2, len(q)), np.nan)
+        live, last_side = np.arange(len(q)), np.full(len(q), -1)
+        for _ in range(_MAX_STEPS):
+            y = np.exp(np.clip(guess, -600, 230)) if logged else guess
+            if self._discrete:
+                low, high = values[:, live]
+                y = np.clip(
+                    step * np.rint(y / step), low + step, np.maximum(high - step, low + step)
+                )
+            below = self[live]._cdf(y)
+            side, place = (below >= q[live]).astype(int), np.log(y) if logged else y
+            error = special.ndtri(np.clip(below, 1e-15, 1 - 1e-15)) - target[live]
+            values[side, live], places[side, live], errors[side, live] = y, place, error
+            errors[1 - side, live] /= 1 + (side == last_side[live])
+            last_side[live] = side
+
+            (low, high), (short, over) = places[:, live], errors[:, live]
+            between = low + (high - low) * short / np.minimum(short - over, -1e-300)
+            beyond = place + (1 - 2 * side) * stride[live] * np.clip(1.3 * np.abs(error), 0.05, 3)
+            stride[live] *= 2
+            if self._discrete:
+                done = np.diff(values[:, live], axis=0)[0] <= np.maximum(1.5 * step, 1e-12 * y)
+            else:
+                done = np.abs(error) < 1e-8
+                values[1, live] = y
+            live, guess = live[~done], np.where(np.isnan(between), beyond, between)[~done]
+            if not len(live):
+                break
+        return values[1]

@@ -1,0 +1,98 @@
+"""The training rows, and the Gaussian pseudo-data that stand in for them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from skspatial_bayes._likelihoods.base import Likelihood, Outcomes
+from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.latent_solver import LatentSolver
+from skspatial_bayes._models.neighborhoods import Neighborhoods
+from skspatial_bayes._models.observations import Observations, Sites
+from skspatial_bayes._runtime.arrays import Floats, Ints
+
+# Without noise, a smooth form or a sum such as space + time would have no precision.
+JITTER = 1e-4
+_LEAST_PREDICTION_NEIGHBORS = 30
+
+
+@dataclass(frozen=True)
+class Problem:
+    """eta = level + design @ beta + w, with a standard normal prior on beta.
+
+    The design is ``rows.values``. A row with a weight of k counts as k copies.
+    """
+
+    rows: Observations
+    y: Floats
+    size: Floats
+    weights: Floats
+    level: float
+    n_neighbors: int
+
+    @property
+    def n_sites(self) -> int:
+        return len(self.rows.sites.points)
+
+    @cached_property
+    def copies(self) -> Floats:
+        """The equal factors that a row is made of. A weight below 1 tempers a single one."""
+        return np.maximum(self.weights, 1.0)
+
+    def outcomes(self, likelihood: Likelihood) -> Outcomes:
+        """Return one copy of each row."""
+        y, offset, power = likelihood.outcomes(self.y, self.size)
+        return Outcomes(y, offset + self.level, power * self.weights / self.copies)
+
+    def take(self, picked: Ints) -> "Problem":
+        y, size, weights = self.y[picked], self.size[picked], self.weights[picked]
+        return replace(self, rows=self.rows[picked], y=y, size=size, weights=weights)
+
+    def neighborhoods(self, guide: Covariance) -> Neighborhoods:
+        m, noiseless = self.n_neighbors, replace(guide, delta2=0.0, jitter=JITTER)
+        n_predict = max(_LEAST_PREDICTION_NEIGHBORS, m + (m == self.n_sites - 1))
+        return Neighborhoods(self.rows.sites, guide.metric, m, n_predict, "maxmin", 0, noiseless)
+
+    def solver(self, covariance: Covariance, guide: Covariance, sites: Sites) -> LatentSolver:
+        neighbors = self.neighborhoods(guide).graph().neighbors
+        return LatentSolver(replace(covariance, jitter=JITTER), sites, neighbors)
+
+
+class Pooled(NamedTuple):
+    """The sites' weighted means of Z = [design, pseudo-data], and Z'Z of the contrasts within."""
+
+    sites: Sites
+    within: Floats
+
+
+class PseudoData(NamedTuple):
+    """Each row acts as exp(-precision * (value - design @ beta - w)^2 / 2)."""
+
+    values: Floats
+    precisions: Floats
+
+    def take(self, picked: Ints) -> "PseudoData":
+        return PseudoData(self.values[picked], self.precisions[picked])
+
+    def towards(self, other: "PseudoData", share: float) -> "PseudoData":
+        """Mix the natural parameters."""
+        ours, theirs = (1 - share) * self.precisions, share * other.precisions
+        values = (ours * self.values + theirs * other.values) / (ours + theirs)
+        return PseudoData(values, ours + theirs)
+
+    def pool(self, rows: Observations) -> Pooled:
+        site, points = rows.sites.site_of_row, rows.sites.points
+        columns = np.column_stack([rows.values, self.values])
+        noise, within = 1 / np.bincount(site, self.precisions), np.zeros((columns.shape[1],) * 2)
+        means = np.empty((len(points), columns.shape[1]))
+        means[site] = columns
+        if len(points) < len(rows):
+            columns -= means[site]  # exactly 0 where rows agree
+            shift = np.column_stack([np.bincount(site, self.precisions * z) for z in columns.T])
+            shift = shift * noise[:, np.newaxis]
+            means += shift
+            columns -= shift[site]
+            within = columns.T @ (self.precisions[:, np.newaxis] * columns)
+        return Pooled(Sites.bare(points, means, noise, rows.n_space), within)

@@ -1,0 +1,156 @@
+"""Expectation propagation at fixed parameters (Minka 2001), with all rows updated at once.
+
+A row's *cavity* is the posterior of its linear predictor without it. Its pseudo-datum is chosen to
+give the cavity the mean and variance that its true likelihood would.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from skspatial_bayes._inference.generalized.conditional import Conditional
+from skspatial_bayes._inference.generalized.problem import Pooled, Problem, PseudoData
+from skspatial_bayes._likelihoods.base import Likelihood
+from skspatial_bayes._likelihoods.integrals import Tilted, tilt
+from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.latent_solver import LatentSolver
+from skspatial_bayes._runtime.arrays import Floats
+
+EXACT_SITES = 300
+_DRAWS = (32, 128)  # fewest and most; in between, about _DRAW_WORK / n_sites
+_DRAW_WORK = 2**18
+_STRIDES = (0.1, 0.8)
+_FARTHEST = 1e3  # of a pseudo-datum from its row's mean
+_MOST_SURPRISE = 25.0  # its squared distance in its own sds, where a likelihood is not concave
+
+
+class Cavities(NamedTuple):
+    """Each row's cavity, and its mean with the row."""
+
+    mean: Floats
+    variance: Floats
+    fitted: Floats
+
+    def tilt(self, problem: Problem, likelihood: Likelihood) -> Tilted:
+        return tilt(likelihood, problem.outcomes(likelihood), *self)
+
+    def log_scores(self, problem: Problem, likelihood: Likelihood) -> Floats:
+        """Return the leave-one-out log density of one copy of each row."""
+        constants = likelihood.log_constant(problem.y, problem.size)
+        return (
+            self.tilt(problem, likelihood).log_mass + constants * problem.weights / problem.copies
+        )
+
+
+def match(problem: Problem, likelihood: Likelihood, cavities: Cavities) -> PseudoData:
+    """Return the pseudo-data that match the tilted means, and the variances where they can."""
+    _, mean, variance = cavities.tilt(problem, likelihood)
+    slope = (mean - cavities.mean) / cavities.variance
+    # The solver needs a positive precision, but a wild value would leave its row less certain.
+    least = np.abs(slope) / _FARTHEST if likelihood.concave else slope**2 / _MOST_SURPRISE
+    precision = 1 / np.maximum(variance, 1e-14 * cavities.variance) - 1 / cavities.variance
+    precision = np.maximum(precision, least + 1e-12)
+    return PseudoData(mean + slope / precision, precision * problem.copies)
+
+
+def first_pseudo_data(problem: Problem, likelihood: Likelihood) -> PseudoData:
+    """Match each row alone, under a standard normal."""
+    zeros = np.zeros(len(problem.y))
+    return match(problem, likelihood, Cavities(zeros, zeros + 1, zeros))
+
+
+class State(NamedTuple):
+    """Some pseudo-data, and all that follows from them."""
+
+    pseudo: PseudoData
+    pooled: Pooled
+    conditional: Conditional
+    cavities: Cavities
+    sd: Floats
+
+    def log_evidence(self, problem: Problem, likelihood: Likelihood) -> float:
+        mean, variance, _ = self.cavities
+        precision = self.pseudo.precisions / problem.copies
+        inflation = 1 + precision * variance
+        stand_ins = (
+            -(np.log(inflation) + precision * (self.pseudo.values - mean) ** 2 / inflation) / 2
+        )
+        excess = self.cavities.log_scores(problem, likelihood) - stand_ins
+        return self.conditional.log_evidence + float(problem.copies @ excess)
+
+
+class Stride:
+    """The share of a whole step to take.
+
+    Rows that pull together can overshoot, so it shortens when they turn back.
+    """
+
+    def __init__(self) -> None:
+        self.share = _STRIDES[1]
+        self._last_move: Floats = np.zeros(1)
+
+    def follow(self, move: Floats) -> None:
+        turns_back = np.sum(move * self._last_move) < -0.5 * np.sum(self._last_move**2)
+        self.share = float(np.clip(self.share * (0.7 if turns_back else 1.05), *_STRIDES))
+        self._last_move = move
+
+
+class Propagation:
+    """Sweeps under one covariance."""
+
+    def __init__(self, problem: Problem, covariance: Covariance, guide: Covariance) -> None:
+        self._problem, self._delta2 = problem, covariance.delta2
+        self._covariance, self._guide = covariance, guide
+        self._solver: LatentSolver | None = None
+
+    def state(self, pseudo: PseudoData) -> State:
+        problem, delta2 = self._problem, self._delta2
+        pooled, design, site = (
+            pseudo.pool(problem.rows),
+            problem.rows.values,
+            problem.rows.sites.site_of_row,
+        )
+        if self._solver is None:
+            self._solver = problem.solver(self._covariance, self._guide, pooled.sites)
+        else:
+            self._solver = self._solver.with_noise(delta2 * pooled.sites.noise)
+        conditional = Conditional.of(self._solver, pooled, delta2)
+        unexplained = design - conditional.fields[site, :-1]
+        fitted = unexplained @ conditional.beta + conditional.fields[site, -1]
+        variance = self._field_variances(self._solver)[site] / delta2
+        variance += np.square(unexplained @ conditional.root).sum(axis=1)
+
+        own = pseudo.precisions / problem.copies
+        prior = 1 / delta2 + np.einsum("ij,ij->i", design, design)
+        # Rounding, or the draws' error, must not leave a cavity much wider than the prior.
+        widened = 1 / np.maximum(1 / variance - own, 0.5 / prior)
+        cavities = Cavities(fitted + widened * own * (fitted - pseudo.values), widened, fitted)
+        return State(pseudo, pooled, conditional, cavities, np.sqrt(variance))
+
+    def _field_variances(self, solver: LatentSolver) -> Floats:
+        if (n_sites := self._problem.n_sites) <= EXACT_SITES:
+            return np.square(solver.dense_root()).sum(axis=1)
+        return solver.variances(int(np.clip(_DRAW_WORK // n_sites, *_DRAWS)))
+
+    def run(
+        self,
+        likelihood: Likelihood,
+        pseudo: PseudoData,
+        tolerance: float,
+        max_sweeps: int,
+        on_sweep: Callable[[], object],
+        stride: Stride | None = None,
+    ) -> tuple[State, bool]:
+        """Sweep until a whole step would move the rows by about ``tolerance`` sds, or less."""
+        state, stride = self.state(pseudo), stride or Stride()
+        for _ in range(max_sweeps):
+            matched = match(self._problem, likelihood, state.cavities)
+            before, state = state, self.state(state.pseudo.towards(matched, stride.share))
+            on_sweep()
+            move = (state.cavities.fitted - before.cavities.fitted) / state.sd / stride.share
+            stretch = np.log(state.sd / before.sd) / stride.share
+            stride.follow(move)
+            if np.mean(move**2 + stretch**2) < tolerance**2:
+                return state, True
+        return state, False

@@ -1,0 +1,76 @@
+"""Successes out of some trials, with the logit link."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from skspatial_bayes._likelihoods.base import Likelihood, Outcomes, softplus
+from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.persistence import saved
+
+# The trapezoid rule beats Gauss-Hermite when a wide normal meets the steep logistic curve.
+_NODES = np.linspace(-5, 5, 81)
+_WEIGHTS = special.softmax(-(_NODES**2) / 2)
+_ATTENUATION = (16 * np.sqrt(3) / (15 * np.pi)) ** 2  # matches the logistic curve to a probit
+_LEAST_PROBABILITY = 1e-12
+
+
+@saved("mosaic.bernoulli")
+@dataclass(frozen=True)
+class Bernoulli(Likelihood):
+    """Each trial is 0 or 1. Several are their share of successes, to the power of their number."""
+
+    dispersion = 1.0
+    discrete = True
+    most_variance = 64.0  # beyond it the curve is all but a step, which hides the scale of eta
+
+    def outcomes(self, y: Floats, size: Floats) -> Outcomes:
+        return Outcomes(y / size, np.zeros(np.shape(y)), size)
+
+    def highest(self, size: Floats) -> Floats:
+        return np.rint(size)
+
+    def log_density(self, y: Floats, eta: Floats) -> Floats:
+        return y * eta - softplus(eta)
+
+    def log_constant(self, y: Floats, size: Floats) -> Floats:
+        return -special.betaln(y + 1, size - y + 1) - np.log1p(size)
+
+    def derivatives(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        probability = special.expit(eta)
+        return y - probability, probability * (1 - probability)
+
+    def constant_fit(self, y: Floats, offset: Floats) -> float:
+        return float(special.logit((y.sum() + 0.5) / (len(y) + 1)))
+
+    def link(self, expected: Floats) -> Floats:
+        return special.logit(expected)
+
+    def noise_effect(self, variance: Floats) -> tuple[Floats, Floats]:
+        return (1 + _ATTENUATION * variance) ** -0.5, np.zeros_like(variance)
+
+    def inverse_link(self, eta: Floats) -> Floats:
+        """The probability, never quite 0 or 1."""
+        return np.clip(special.expit(eta), _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
+
+    def average(self, mean: Floats, sd: Floats) -> Floats:
+        total = np.zeros_like(mean)
+        for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+            total += weight * self.inverse_link(mean + node * sd)
+        return total
+
+    def peak(self, y: Floats, size: Floats) -> tuple[Floats, Floats]:
+        successes, failures = y + 0.5, np.maximum(size - y, 0) + 0.5
+        return np.log(successes / failures), np.sqrt(1 / successes + 1 / failures)
+
+    def variance(self, rate: Floats, size: Floats) -> Floats:
+        return size * rate * (1 - rate)
+
+    def cdf(self, y: Floats, rate: Floats, size: Floats) -> Floats:
+        failures = np.rint(size) - np.floor(y)
+        below = special.betainc(np.maximum(failures, 1), np.floor(y) + 1, 1 - rate)
+        return np.where(failures > 0, below, 1.0)
+
+    def sample(self, rate: Floats, size: Floats, rng: np.random.Generator) -> Ints:
+        return rng.binomial(np.rint(size).astype(np.int64), rate)

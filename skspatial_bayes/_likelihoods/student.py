@@ -1,0 +1,61 @@
+"""Noise with heavy tails, with the identity link."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from skspatial_bayes._likelihoods.base import Likelihood, Range
+from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.persistence import saved
+
+
+@saved("student_t")
+@dataclass(frozen=True)
+class StudentT(Likelihood):
+    """``dispersion`` is the square of the scale. Every size is 1."""
+
+    dispersion: float
+    df: float
+    concave = False
+    lowest = -np.inf
+    # Above 2 degrees of freedom, a new value has a variance.
+    parameters: ClassVar = {"dispersion": Range(1e-8, 0.1, 1e2), "df": Range(2.1, 4.0, 100.0)}
+
+    def log_density(self, y: Floats, eta: Floats) -> Floats:
+        return -(self.df + 1) / 2 * np.log1p((y - eta) ** 2 / (self.df * self.dispersion))
+
+    def log_constant(self, y: Floats, size: Floats) -> Floats:
+        constant = -special.betaln(0.5, self.df / 2) - np.log(self.df * self.dispersion) / 2
+        return np.full(np.shape(y), constant)
+
+    def derivatives(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        squares, spread = (y - eta) ** 2, self.df * self.dispersion
+        weight = (self.df + 1) / (spread + squares)
+        return weight * (y - eta), weight * (spread - squares) / (spread + squares)
+
+    def constant_fit(self, y: Floats, offset: Floats) -> float:
+        return float(np.median(y - offset))
+
+    def link(self, expected: Floats) -> Floats:
+        return expected
+
+    def inverse_link(self, eta: Floats) -> Floats:
+        return eta
+
+    def average(self, mean: Floats, sd: Floats) -> Floats:
+        return mean
+
+    def peak(self, y: Floats, size: Floats) -> tuple[Floats, Floats]:
+        return y, np.full(np.shape(y), np.sqrt(self.dispersion))
+
+    def variance(self, rate: Floats, size: Floats) -> Floats:
+        inflation = self.df / (self.df - 2) if self.df > 2 else np.inf
+        return np.full(np.shape(rate), inflation * self.dispersion)
+
+    def cdf(self, y: Floats, rate: Floats, size: Floats) -> Floats:
+        return special.stdtr(self.df, (y - rate) / np.sqrt(self.dispersion))
+
+    def sample(self, rate: Floats, size: Floats, rng: np.random.Generator) -> Floats:
+        return rate + np.sqrt(self.dispersion) * rng.standard_t(self.df, np.shape(rate))
