@@ -24,6 +24,7 @@ SECTIONS = [
     "meta",
     "glmm",
     "generalized",
+    "generalized_scale",
     "generalized_coverage",
     "distributed",
     "variogram",

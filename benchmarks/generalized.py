@@ -1,4 +1,4 @@
-"""The non-Gaussian NNGP: real data beside the mosaic, speed beside GPBoost, and a million rows."""
+"""The non-Gaussian NNGP: real data beside the mosaic, and speed beside GPBoost."""
 
 from functools import partial
 
@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.metrics import log_loss, mean_poisson_deviance, mean_tweedie_deviance
 
 import skspatial_bayes as sb
-from benchmarks.glmm import expected, gpboost_on, simulate
+from benchmarks.glmm import expected, gpboost_on
 from benchmarks.harness import N_THREADS, load_data, measure, table, timed
 
 Regressor = sb.GeneralizedNNGPRegressor
@@ -18,7 +18,6 @@ CASES = {
     "trees": ("Poisson deviance", Regressor(), sb.SMBGLMMPoisson()),
 }
 FACTOR = 10
-N_TEST = 20_000
 
 
 def warm_up():
@@ -44,15 +43,6 @@ def real_data():
     }
 
 
-def at_scale(n_rows):
-    _, loss, X, y, truth = simulate("binary", n_rows + N_TEST)
-    warm_up()
-    model, fit = timed(lambda: sb.NNGPClassifier().fit(X[:n_rows], y[:n_rows]))
-    predicted, predict = timed(lambda: expected(model, X[n_rows:]))
-    losses = {"loss": loss(y[n_rows:], predicted), "floor": loss(y[n_rows:], truth[n_rows:])}
-    return {"fit": fit, "predict": predict} | losses
-
-
 def race(name, ours):
     """Stop GPBoost once it has taken FACTOR times as long, and some seconds to start."""
     rival = measure(gpboost_on, name, limit=FACTOR * ours + 4)
@@ -66,8 +56,6 @@ def run():
     results = measure(real_data)
     rows = [[name, CASES[name][0], *results[name]] for name in CASES]
     races = [race(name, results[name][1]) for name in ("trees", "cloud")]
-    keys = "fit", "predict", "peak_gb", "loss", "floor"
-    sizes = [[n, *map(measure(at_scale, n).get, keys)] for n in (100_000, 1_000_000)]
     return "\n\n".join(
         [
             "## The NNGP for binary data, counts and amounts",
@@ -75,8 +63,6 @@ def run():
             "roles are set. The mosaic runs one job.",
             table(["data", "score", "NNGP", "seconds", "mosaic", "seconds"], rows),
             f"GPBoost's Vecchia-Laplace ran with {N_THREADS} threads. {' '.join(races)}",
-            f"The mosaic's simulated binary maps, with {N_TEST:,} rows predicted:",
-            table(["rows", "fit, s", "predict, s", "GB", "loss", "loss of the truth"], sizes),
         ]
     )
 

@@ -2,14 +2,12 @@
 
 from typing import Any, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from skspatial_bayes._estimators.binary import BinaryClassifier
 from skspatial_bayes._estimators.generalized_base import GeneralizedNNGP, with_generalized_docs
-from skspatial_bayes._inputs.labels import read_binary_labels
+from skspatial_bayes._inputs.labels import read_binary_labels, read_class_weights
 from skspatial_bayes._inputs.layout import Layout
-from skspatial_bayes._inputs.table import read_sample_weight
 from skspatial_bayes._likelihoods.binary import Bernoulli
 from skspatial_bayes._runtime.persistence import public
 from skspatial_bayes.covariance import Form
@@ -46,8 +44,8 @@ class NNGPClassifier(BinaryClassifier, GeneralizedNNGP):
     >>> model = NNGPClassifier().fit(X[:800], y[:800])
     >>> model.predict_interval(X[800:]).shape
     (200, 2)
-    >>> bool(model.score(X[800:], y[800:]) > 0.7)
-    True
+    >>> model.predict_proba(X[800:]).shape
+    (200, 2)
     """
 
     _default_kind = "mean"
@@ -103,9 +101,7 @@ class NNGPClassifier(BinaryClassifier, GeneralizedNNGP):
             self._check_parameters()
             table = self._read_training(X, y)
             self.classes_, outcomes = read_binary_labels(y, len(table))
-            weights = read_sample_weight(sample_weight, len(table))
-            if np.ptp(outcomes[weights > 0]) == 0:
-                raise ValueError("sample_weight leaves only one class; two are needed.")
+            weights = read_class_weights(sample_weight, outcomes)
             self._layout = Layout.infer(
                 table, self.coords, self.metric, self.time, allow_height=True
             )

@@ -8,21 +8,27 @@ from sklearn.utils.validation import check_is_fitted
 
 from skspatial_bayes._estimators.base import SpatialEstimator
 from skspatial_bayes._estimators.glmm_settings import read_settings
+from skspatial_bayes._geometry.search import NeighborSearch
 from skspatial_bayes._geometry.sites import distinct_sites
 from skspatial_bayes._inference.generalized.distributions import OutcomeDistribution
+from skspatial_bayes._inference.generalized.fitting import Data, learn_anisotropy
 from skspatial_bayes._inference.samples import PosteriorSamples, check_draw_request
 from skspatial_bayes._inference.summary import Estimate, Summary
 from skspatial_bayes._inputs.table import Table
-from skspatial_bayes._likelihoods.base import Likelihood
+from skspatial_bayes._likelihoods.binary import Bernoulli
+from skspatial_bayes._likelihoods.counts import Poisson
 from skspatial_bayes._mosaic import parameters
 from skspatial_bayes._mosaic.basis import ExponentialBasis
 from skspatial_bayes._mosaic.fitting import fit_mosaic
-from skspatial_bayes._mosaic.problem import Rows
+from skspatial_bayes._mosaic.problem import Rows, sum_by
 from skspatial_bayes._mosaic.sampling import PosteriorSampler
 from skspatial_bayes._mosaic.scaling import Scaling
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_level, check_option
 from skspatial_bayes._runtime.threads import map_chunks
+from skspatial_bayes.covariance._anisotropy import describe_anisotropy, read_anisotropy
+from skspatial_bayes.covariance._domain import Axes
+from skspatial_bayes.covariance._forms import is_auto
 
 Class = TypeVar("Class", bound=type)
 
@@ -31,6 +37,10 @@ _PARAMETERS = """coords : list of str or int, optional
         pair named like lon/lat or x/y, else the first two columns.
     metric : {"euclidean", "sphere"}, default="euclidean"
         On the sphere the coordinates are longitude and latitude in degrees, and distance is in km.
+    anisotropy : None, "auto", tuple or matrix, default=None
+        One stretch of the whole map, as for the NNGP: ``(angle, ratio)``, or a matrix A that makes
+        the distance ``|A (s - t)|``. "auto" learns one with an NNGP on a sample of the sites, and
+        keeps it only if the evidence clearly gains. ``radius`` and ``phi_`` hold after it.
     n_partitions : int or "auto", default="auto"
         "auto" gives a balanced partition about 600 distinct sites. Agglomerative partitions are
         fewer: 32 for 100,000 sites, growing as the square root.
@@ -85,6 +95,8 @@ _ATTRIBUTES = """labels_ : ndarray of shape (n_samples,)
         Variance of each partition's field; for splines, of their coefficients.
     phi_ : float or None
         Decay of the exponential basis, in 1 / coordinate unit; None for splines.
+    anisotropy_ : ndarray of shape (n_axes, n_axes)
+        The map of the coordinates; the identity if isotropic.
     n_knots_ : ndarray of shape (n_partitions,)
         The number of knots that each partition kept.
     radius_ : ndarray of shape (n_partitions,)
@@ -118,6 +130,7 @@ class MosaicGLMM(SpatialEstimator):
         *,
         coords: Any = None,
         metric: str = "euclidean",
+        anisotropy: Any = None,
         n_partitions: int | str = "auto",
         partition: str = "balanced",
         basis: str = "exponential",
@@ -137,6 +150,7 @@ class MosaicGLMM(SpatialEstimator):
     ) -> None:
         self.coords = coords
         self.metric = metric
+        self.anisotropy = anisotropy
         self.n_partitions = n_partitions
         self.partition = partition
         self.basis = basis
@@ -154,16 +168,45 @@ class MosaicGLMM(SpatialEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _fit(self, table: Table, y: Floats, likelihood: Likelihood) -> None:
-        locations, covariates = self._layout.locations(table), self._layout.covariates(table)
-        self._scaling = scaling = Scaling.of(locations, covariates)
+    def _fit(
+        self, whole: Table, y: Floats, weights: Floats, likelihood: Bernoulli | Poisson
+    ) -> None:
+        layout, kept = self._layout, np.flatnonzero(weights)
+        table, y, weights = (
+            (whole, y, weights) if weights.all() else (whole[kept], y[kept], weights[kept])
+        )
+        covariates, exposure = layout.covariates(table), layout.exposure(table)
+        data = Data(layout.locations(table), covariates, y, exposure, weights, layout.n_space)
+        self.anisotropy_ = self._find_anisotropy(data, likelihood)
+        locations = data.points @ self.anisotropy_.T
+        self._scaling = scaling = Scaling.of(locations, covariates, weights)
         settings = read_settings(self.get_params(deep=False), scaling)
-        points, offset = scaling.points(locations), np.log(self._layout.exposure(table))
-        first_rows, site_of_row = distinct_sites(points)
-        rows = Rows(points[first_rows], site_of_row, scaling.fixed(covariates), y, offset)
-        self._mosaic, self.labels_ = fit_mosaic(rows, likelihood, settings)
-        self._identified = scaling.identified(rows.fixed)
+        first_rows, site = distinct_sites(points := scaling.points(locations))
+        rows = Rows(
+            points[first_rows], site, scaling.fixed(covariates), y, np.log(exposure), weights
+        )
+        self._mosaic, labels = fit_mosaic(rows, likelihood, settings)
+        self._partition_weights = sum_by(labels, weights)
+        if len(kept) < len(whole):  # a row of no weight is labelled as the nearest row
+            nearest = NeighborSearch(rows.sites).query(self._model_inputs(whole)[0])[1][:, 0]
+            labels = labels[first_rows[nearest]]
+        self.labels_, self._identified = labels, scaling.identified(rows.fixed)
         self._publish()
+
+    def _find_anisotropy(self, data: Data, likelihood: Bernoulli | Poisson) -> Floats:
+        axes = Axes.of(self._layout)
+        if self.anisotropy is None:
+            return np.eye(axes.n_space)
+        if is_auto(self.anisotropy):
+            return learn_anisotropy(data, likelihood, axes)
+        return read_anisotropy(self.anisotropy, axes)
+
+    def _upgrade(self, version: int) -> None:
+        if version == 1:
+            self.anisotropy = None
+        if version == 1 and hasattr(self, "labels_"):
+            self.anisotropy_ = np.eye(self._layout.n_space)
+            self._partition_weights = np.bincount(self.labels_).astype(float)
 
     def _publish(self) -> None:
         patches, width = self._mosaic.patches, self._scaling.width
@@ -181,7 +224,8 @@ class MosaicGLMM(SpatialEstimator):
 
     def _model_inputs(self, table: Table) -> tuple[Floats, Floats]:
         layout, scaling = self._layout, self._scaling
-        return scaling.points(layout.locations(table)), scaling.fixed(layout.covariates(table))
+        locations = layout.locations(table) @ self.anisotropy_.T
+        return scaling.points(locations), scaling.fixed(layout.covariates(table))
 
     def _fill(self, out: Floats, table: Table, predict: Callable[[Table], Floats]) -> Floats:
         """Predict into ``out`` a chunk of rows at a time."""
@@ -289,7 +333,7 @@ class MosaicGLMM(SpatialEstimator):
             Printable; means, sds and 95% intervals under the covariates' names.
         """
         check_is_fitted(self)
-        patches, weights = self._mosaic.patches, np.bincount(self.labels_).astype(float)
+        patches, weights = self._mosaic.patches, self._partition_weights
         names = ["intercept", *self._layout.covariate_names, "sigma2"]
         values = parameters.describe_beta(patches, self._scaling, weights)
         values.append(parameters.describe_sigma2(patches, weights))
@@ -300,7 +344,7 @@ class MosaicGLMM(SpatialEstimator):
         return Summary(title, rows, self._footnotes())
 
     def _footnotes(self) -> list[str]:
-        notes = []
+        notes = describe_anisotropy(self.anisotropy_, Axes.of(self._layout))
         if self.n_partitions_ > 1:
             notes.append("Sds and intervals include the variation between partitions.")
         if (dispersion := self._mosaic.likelihood.dispersion) != 1:

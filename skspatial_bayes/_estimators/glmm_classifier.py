@@ -1,10 +1,10 @@
 """The smooth mosaic basis GLMM for yes/no outcomes."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from skspatial_bayes._estimators.binary import BinaryClassifier
 from skspatial_bayes._estimators.glmm_base import MosaicGLMM, with_shared_docs
-from skspatial_bayes._inputs.labels import read_binary_labels
+from skspatial_bayes._inputs.labels import read_binary_labels, read_class_weights
 from skspatial_bayes._inputs.layout import Layout
 from skspatial_bayes._likelihoods.binary import Bernoulli
 from skspatial_bayes._runtime.persistence import public
@@ -45,7 +45,10 @@ class SMBGLMMClassifier(BinaryClassifier, MosaicGLMM):
     True
     """
 
-    def fit(self, X: Any, y: Any) -> Self:
+    # Left unset, scikit-learn would refuse a search that routes weights to its scorer alone.
+    __metadata_request__fit: ClassVar = {"sample_weight": False}
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model.
 
         Parameters
@@ -54,6 +57,8 @@ class SMBGLMMClassifier(BinaryClassifier, MosaicGLMM):
             Coordinates and covariates.
         y : array-like of shape (n_samples,)
             Labels of any two classes.
+        sample_weight : array-like of shape (n_samples,), optional
+            A row of weight k counts as k copies, so larger weights give narrower intervals.
 
         Returns
         -------
@@ -63,6 +68,7 @@ class SMBGLMMClassifier(BinaryClassifier, MosaicGLMM):
         with self._fitting():
             table = self._read_training(X, y)
             self.classes_, outcomes = read_binary_labels(y, len(table))
+            weights = read_class_weights(sample_weight, outcomes)
             self._layout = Layout.infer(table, self.coords, self.metric)
-            self._fit(table, outcomes, Bernoulli())
+            self._fit(table, outcomes, weights, Bernoulli())
         return self

@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import numpy as np
 from sklearn.utils import Tags
 
 from skspatial_bayes._estimators.glmm_base import MosaicGLMM, with_shared_docs
@@ -64,6 +65,7 @@ class SMBGLMMPoisson(RateRegressor, MosaicGLMM):
         dispersion: float | str = "auto",
         coords: Any = None,
         metric: str = "euclidean",
+        anisotropy: Any = None,
         n_partitions: int | str = "auto",
         partition: str = "balanced",
         basis: str = "exponential",
@@ -84,6 +86,7 @@ class SMBGLMMPoisson(RateRegressor, MosaicGLMM):
         super().__init__(
             coords=coords,
             metric=metric,
+            anisotropy=anisotropy,
             n_partitions=n_partitions,
             partition=partition,
             basis=basis,
@@ -134,7 +137,12 @@ class SMBGLMMPoisson(RateRegressor, MosaicGLMM):
                 raise ValueError(f"dispersion must be at least 1 for counts; got {dispersion:g}.")
             self._layout = Layout.infer(table, self.coords, self.metric, exposure=self.exposure)
             exposure = self._layout.exposure(table)
-            self._fit(table, counts, Poisson.for_counts(counts, exposure, dispersion))
+            self._fit(
+                table,
+                counts,
+                np.ones(len(counts)),
+                Poisson.for_counts(counts, exposure, dispersion),
+            )
             self.dispersion_ = self._mosaic.likelihood.dispersion
         return self
 

@@ -8,6 +8,7 @@ from sklearn.utils import assert_all_finite, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
 from skspatial_bayes._inputs import frames
+from skspatial_bayes._inputs.table import read_sample_weight
 from skspatial_bayes._runtime.arrays import Floats
 
 _MISSING = "y contains NaN or other missing labels. Drop those rows."
@@ -45,6 +46,14 @@ def read_binary_labels(y: Any, n_rows: int) -> tuple[NDArray[Any], Floats]:
     if len(classes) < 2:
         raise ValueError(f"y holds only one class, {classes.tolist()[0]!r}; two are needed.")
     return classes, outcomes.astype(float)
+
+
+def read_class_weights(sample_weight: Any, outcomes: Floats) -> Floats:
+    """Validate the rows' weights, which must leave both classes."""
+    weights = read_sample_weight(sample_weight, len(outcomes))
+    if np.ptp(outcomes[weights > 0]) == 0:
+        raise ValueError("sample_weight leaves only one class; two are needed.")
+    return weights
 
 
 def is_second_class(y: Any, classes: NDArray[Any]) -> Floats:

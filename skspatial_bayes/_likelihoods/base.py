@@ -67,7 +67,7 @@ class Likelihood(ABC):
         """Slope and negated curvature of `log_density` in ``eta``."""
 
     @abstractmethod
-    def constant_fit(self, y: Floats, offset: Floats) -> float:
+    def constant_fit(self, y: Floats, offset: Floats, weights: Floats) -> float:
         """A finite constant ``eta`` that suits the rows."""
 
     @abstractmethod
@@ -139,8 +139,8 @@ class LogLink(Likelihood):
     def top(self) -> float:
         return float(np.log(self.ceiling))
 
-    def constant_fit(self, y: Floats, offset: Floats) -> float:
-        return float(np.log(y.sum() or 0.5) - special.logsumexp(offset))
+    def constant_fit(self, y: Floats, offset: Floats, weights: Floats) -> float:
+        return float(np.log(weights @ y or 0.5) - special.logsumexp(offset, b=weights))
 
     def link(self, expected: Floats) -> Floats:
         return np.log(expected)

@@ -41,8 +41,8 @@ class Bernoulli(Likelihood):
         probability = special.expit(eta)
         return y - probability, probability * (1 - probability)
 
-    def constant_fit(self, y: Floats, offset: Floats) -> float:
-        return float(special.logit((y.sum() + 0.5) / (len(y) + 1)))
+    def constant_fit(self, y: Floats, offset: Floats, weights: Floats) -> float:
+        return float(special.logit((weights @ y + 0.5) / (weights.sum() + 1)))
 
     def link(self, expected: Floats) -> Floats:
         return special.logit(expected)

@@ -47,7 +47,8 @@ class Poisson(LogLink):
         unit, excess = self.step, self.dispersion - 1
         if excess > 0:
             return special.betainc(rate * size / excess, np.floor(y) + 1, 1 / self.dispersion)
-        return special.gammaincc(np.floor(y / unit + 1e-9) + 1, rate * size / unit)
+        count = np.floor(y if unit == 1 else y / unit + 1e-9)
+        return special.gammaincc(count + 1, rate * size / unit)
 
     @property
     def step(self) -> float:

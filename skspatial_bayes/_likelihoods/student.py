@@ -35,8 +35,13 @@ class StudentT(Likelihood):
         weight = (self.df + 1) / (spread + squares)
         return weight * (y - eta), weight * (spread - squares) / (spread + squares)
 
-    def constant_fit(self, y: Floats, offset: Floats) -> float:
-        return float(np.median(y - offset))
+    def constant_fit(self, y: Floats, offset: Floats, weights: Floats) -> float:
+        """The weighted median, from below and from above."""
+        low, high = (
+            np.quantile(sign * (y - offset), 0.5, weights=weights, method="inverted_cdf")
+            for sign in (1, -1)
+        )
+        return float(low - high) / 2
 
     def link(self, expected: Floats) -> Floats:
         return expected

@@ -94,7 +94,7 @@ def fit_mosaic(rows: Rows, likelihood: Likelihood, settings: Settings) -> tuple[
 def _plain_glm(rows: Rows, likelihood: Likelihood) -> Problem:
     """The non-spatial model, with just enough prior to survive separation and collinearity."""
     mean = np.zeros(rows.fixed.shape[1])
-    mean[0] = likelihood.constant_fit(rows.y, rows.offset)
+    mean[0] = likelihood.constant_fit(rows.y, rows.offset, rows.weights)
     prior = NormalPrior(mean, np.eye(len(mean)) / _VAGUE_BETA_SD**2)
     return Problem.of(rows, None, likelihood, prior)
 
@@ -108,8 +108,8 @@ def _partition(rows: Rows, glm: Problem, glm_beta: Floats, settings: Settings) -
     count = min(settings.n_partitions or max(1, round(automatic)), n_sites)
     if count == 1 or not settings.agglomerative:
         return balanced_tiles(rows.sites, count)
-    residuals = glm.likelihood.derivatives(rows.y, glm.eta(glm_beta))[0]
-    totals, counts = (sum_by(rows.site_of_row, v) for v in (residuals, np.ones_like(residuals)))
+    residuals = glm.derivatives(glm.eta(glm_beta))[0]
+    totals, counts = (sum_by(rows.site_of_row, v) for v in (residuals, rows.weights))
     return agglomerate(rows.sites, totals, counts, count)
 
 
@@ -218,7 +218,8 @@ def _choose_cutoff(
     points = np.concatenate([rows.sites[rows.site_of_row] for rows in held_out])
     if len(points) == 0:
         return territories, jobs
-    fixed, y, offset = map(np.concatenate, zip(*((r.fixed, r.y, r.offset) for r in held_out)))
+    columns = ((r.fixed, r.y, r.offset, r.weights) for r in held_out)
+    fixed, y, offset, weights = map(np.concatenate, zip(*columns))
 
     patches = _fit_patches(replace(recipe, schedule=None), training, n_jobs, "Choosing the radius")
     likelihood = recipe.likelihood
@@ -226,7 +227,7 @@ def _choose_cutoff(
     def held_out_score(radius: float) -> float:
         candidate = replace(territories, radii=np.full(len(jobs), radius))
         predicted = Mosaic(likelihood, candidate, patches).average(points, fixed)
-        return likelihood.log_density(y, likelihood.link(predicted) + offset).sum()
+        return float(likelihood.log_density(y, likelihood.link(predicted) + offset) @ weights)
 
     radii = np.full(len(jobs), max(size * _CUTOFF_RADII, key=held_out_score))
     jobs = [job._replace(basis=patch.basis) for job, patch in zip(jobs, patches)]
@@ -269,6 +270,6 @@ def _has_spatial_signal(
     """Tell whether the mosaic beats one GLM for the whole map, or else one for each partition."""
     plain = [Problem.of(rows, None, recipe.likelihood, recipe.beta_prior) for rows in partitions]
     to_beat = sum(patch.log_evidence for patch in patches) - _LEAST_EVIDENCE_OF_SIGNAL
-    if sum(glm.likelihood.log_density(glm.y, glm.eta(glm_beta)).sum() for glm in plain) < to_beat:
+    if sum(glm.log_likelihood(glm.eta(glm_beta)) for glm in plain) < to_beat:
         return True
     return sum(laplace.approximate(glm).log_evidence for glm in plain) < to_beat

@@ -66,8 +66,8 @@ class _Objective:
         problem = self.problem
         eta = problem.eta(theta) + self.noise
         restoring = self.precision @ (theta - self.centre)
-        fit = self.mass @ problem.likelihood.log_density(problem.y, eta).sum(axis=1)
-        slope, curvature = problem.likelihood.derivatives(problem.y, eta)
+        fit = self.mass @ problem.log_likelihood(eta)
+        slope, curvature = problem.derivatives(eta)
         return _Point(
             theta,
             height=float(fit - (theta - self.centre) @ restoring / 2),
@@ -179,7 +179,9 @@ def climb(function: Callable[[float], float], start: float, stride: float) -> tu
 
 def _flat_start(problem: Problem) -> Floats:
     theta = np.zeros(problem.design.n_columns)
-    theta[problem.design.n_basis] = problem.likelihood.constant_fit(problem.y, problem.offset)
+    theta[problem.design.n_basis] = problem.likelihood.constant_fit(
+        problem.y, problem.offset, problem.weights
+    )
     return theta
 
 

@@ -58,7 +58,7 @@ def column_spreads(problem: Problem) -> Floats:
 def _objective(problem: Problem, theta: Floats, penalty: float) -> float:
     m, prior = problem.design.n_basis, problem.beta_prior
     gap = theta[m:] - prior.mean
-    fit = problem.likelihood.log_density(problem.y, problem.eta(theta)).sum()
+    fit = problem.log_likelihood(problem.eta(theta))
     return float(fit - gap @ prior.precision @ gap / 2 - penalty * np.abs(theta[:m]).sum())
 
 
@@ -69,7 +69,7 @@ def _solve_quadratic(
     from sklearn.linear_model import lars_path_gram  # slow to import
 
     design, m, prior = problem.design, problem.design.n_basis, problem.beta_prior
-    slope, curvature = problem.likelihood.derivatives(problem.y, problem.eta(theta))
+    slope, curvature = problem.derivatives(problem.eta(theta))
     gram = design.gram(curvature)
     moment = gram @ theta + design.transpose_times(slope)
     gram[m:, m:] += prior.precision

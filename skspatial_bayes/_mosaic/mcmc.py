@@ -63,7 +63,7 @@ def sample(
 
 
 def _score(problem: Problem, theta: Floats) -> Floats:
-    slope, _ = problem.likelihood.derivatives(problem.y, problem.eta(theta))
+    slope, _ = problem.derivatives(problem.eta(theta))
     return problem.design.transpose_times(slope)
 
 
@@ -94,7 +94,7 @@ class _Target:
         eta, _ = self._eta(theta, log_sigma2)
         gap, restoring = self._prior_terms(theta, log_sigma2)
         return (
-            self.problem.likelihood.log_density(self.problem.y[:, None], eta).sum(axis=0)
+            self.problem.log_likelihood(eta.T)
             - np.sum(gap * restoring, axis=0) / 2
             - self.m * log_sigma2 / 2
             + self.prior.log_density(log_sigma2)
@@ -105,7 +105,7 @@ class _Target:
         """Gradient of `log_density` in ``z``."""
         theta, scale = self.theta(z, log_sigma2)
         eta, gain = self._eta(theta, log_sigma2)
-        slope = gain * self.problem.likelihood.derivatives(self.problem.y[:, None], eta)[0]
+        slope = gain * self.problem.derivatives(eta.T)[0].T
         restoring = self._prior_terms(theta, log_sigma2)[1]
         return scale * (self.axes.T @ (self.problem.design.transpose_times(slope) - restoring))
 

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from skspatial_bayes._likelihoods.base import Likelihood
-from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.arrays import Bools, Floats, Ints
 
 
 def sum_by(labels: Ints, values: Floats, n_labels: int = 0) -> Floats:
@@ -21,13 +21,21 @@ def sum_by(labels: Ints, values: Floats, n_labels: int = 0) -> Floats:
 
 @dataclass(frozen=True)
 class Rows:
-    """Training rows. Row ``i`` lies at ``sites[site_of_row[i]]``; the sites are distinct."""
+    """Training rows. Row ``i`` lies at ``sites[site_of_row[i]]``; the sites are distinct.
+
+    A row counts as many times as its weight.
+    """
 
     sites: Floats
     site_of_row: Ints
     fixed: Floats
     y: Floats
     offset: Floats
+    weights: Floats
+
+    def columns(self, rows: Ints | Bools) -> tuple[Floats, Floats, Floats, Floats]:
+        """Return what some rows hold beside their site."""
+        return self.fixed[rows], self.y[rows], self.offset[rows], self.weights[rows]
 
     def split(self, site_sets: list[Ints]) -> list[Rows]:
         """Return the rows at each set of sites. The sets may overlap."""
@@ -39,8 +47,7 @@ class Rows:
             local_site = np.repeat(np.arange(len(sites)), counts[sites])
             rank_at_site = np.arange(len(local_site)) - np.searchsorted(local_site, local_site)
             rows = order[starts[sites][local_site] + rank_at_site]
-            columns = self.fixed[rows], self.y[rows], self.offset[rows]
-            subsets.append(Rows(self.sites[sites], local_site, *columns))
+            subsets.append(Rows(self.sites[sites], local_site, *self.columns(rows)))
         return subsets
 
 
@@ -145,6 +152,7 @@ class Problem:
     design: Design
     y: Floats
     offset: Floats
+    weights: Floats
     likelihood: Likelihood
     beta_prior: NormalPrior
     unresolved: Floats | None = None
@@ -156,7 +164,7 @@ class Problem:
         """The problem with these basis values at the sites; ``None`` gives a plain GLM."""
         values = np.empty((len(rows.sites), 0)) if basis is None else basis
         design = Design(values, rows.fixed, rows.site_of_row)
-        return cls(design, rows.y, rows.offset, likelihood, beta_prior)
+        return cls(design, rows.y, rows.offset, rows.weights, likelihood, beta_prior)
 
     @property
     def prior_mean(self) -> Floats:
@@ -184,3 +192,12 @@ class Problem:
     def eta(self, theta: Floats) -> Floats:
         """The linear predictor, offset included."""
         return self.offset + self.design.times(theta)
+
+    def log_likelihood(self, eta: Floats) -> Floats:
+        """Sum over the rows, which are on the last axis."""
+        return self.likelihood.log_density(self.y, eta) @ self.weights
+
+    def derivatives(self, eta: Floats) -> tuple[Floats, Floats]:
+        """Each row's part in the slope and the negated curvature of `log_likelihood`."""
+        slope, curvature = self.likelihood.derivatives(self.y, eta)
+        return self.weights * slope, self.weights * curvature

@@ -27,13 +27,15 @@ class Scaling:
     spread: Floats
 
     @classmethod
-    def of(cls, locations: Floats, covariates: Floats) -> Scaling:
+    def of(cls, locations: Floats, covariates: Floats, weights: Floats) -> Scaling:
         """Measure the training rows."""
         lower, upper = bounding_box(locations)
-        centre = covariates.mean(axis=0)
+        shares = weights / weights.sum()
+        centre = shares @ covariates
         constant = np.ptp(covariates, axis=0) == 0
         centre[constant] = covariates[0, constant]
-        spread = np.where(constant, np.maximum(np.abs(centre), 1), covariates.std(axis=0))
+        sds = np.sqrt(shares @ (covariates - centre) ** 2)
+        spread = np.where(constant, np.maximum(np.abs(centre), 1), sds)
         return cls(lower, float(np.max(upper - lower)) or 1.0, centre, spread)
 
     def points(self, locations: Floats) -> Floats:

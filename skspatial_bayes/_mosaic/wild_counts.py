@@ -34,7 +34,7 @@ def find_wild(rows: Rows, unit: float, fit_glm: Callable[[Rows], Floats]) -> tup
         return none
     # The covariates may explain a suspect. Their effects are learned without it.
     kept = ~suspect
-    columns = rows.fixed[kept], rows.y[kept], rows.offset[kept]
+    columns = rows.columns(kept)
     eta = rows.offset + rows.fixed @ fit_glm(Rows(rows.sites, rows.site_of_row[kept], *columns))
     excess, highest_nearby = _excess(rows, eta, unit, search)
     wild = np.flatnonzero(suspect & (excess > _threshold(excess)))

@@ -102,7 +102,7 @@ def propagate(name, y, size, mean, covariance):
     return centre, spread, joint + np.sum(np.log(mass * 0.02) - stand_ins)
 
 
-def slice_sample(log_posterior, mean, covariance, n_steps, n_chains=200):
+def slice_sample(log_posterior, mean, covariance, n_steps, n_chains=100):
     """Draw by elliptical slice sampling (Murray, Adams and MacKay 2010), in many chains at once."""
     rng, root = np.random.default_rng(0), np.linalg.cholesky(covariance)
     normal = stats.multivariate_normal(mean, covariance)

@@ -100,7 +100,7 @@ def test_the_posterior_is_that_of_a_long_markov_chain(name):
     # Any normal gives a valid chain. That of weak made-up data lets it mix, and owes nothing to EP.
     gain = covariance[:, :40] @ np.linalg.inv(covariance[:40, :40] + 6 * np.eye(40))
     spread = covariance - gain @ covariance[:40]
-    draws = dense.slice_sample(log_posterior, mean, (spread + spread.T) / 2, n_steps=600)
+    draws = dense.slice_sample(log_posterior, mean, (spread + spread.T) / 2, n_steps=1400)
     assert_allclose((ours.loc[0] - draws.mean(axis=0)) / draws.std(axis=0), 0, atol=0.08)
     assert_allclose(ours.scale[0], draws.std(axis=0), rtol=0.06)
 

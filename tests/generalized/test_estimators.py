@@ -282,11 +282,9 @@ def test_scorers_take_counts_and_labels():
 
 @pytest.mark.parametrize("name", ["poisson", "tweedie"])
 def test_the_calibration_plot_allows_for_atoms(name):
-    X, y, _ = dense.simulate(name, 200)
-    model, rows = for_simulation(name).fit(X, y), np.tile(X, (5, 1))
-    # Outcomes from the model itself are calibrated, though many of them are 0.
-    own = model.sample_posterior(X, 1000, random_state=0).y[np.arange(1000), np.arange(1000) % 200]
-    display = CalibrationDisplay.from_estimator(model, rows, own)
+    X, y, _ = dense.simulate(name, 1300)
+    model = for_simulation(name).fit(X[:300], y[:300])
+    display = CalibrationDisplay.from_estimator(model, X[300:], y[300:])
     assert display.kind == "coverage"
     assert_allclose(display.observed, display.expected, atol=0.05)
     display.figure_.clear()

@@ -26,7 +26,7 @@ def make_problem(request):
         basis = ExponentialBasis(sites[:n_knots], 0.4).evaluator()(sites)
         size = n_covariates + 1
         prior = NormalPrior(np.full(size, 0.2), 0.3 * np.eye(size) + 0.1)
-        rows = Rows(sites, site_of_row, fixed, y.astype(float), offset)
+        rows = Rows(sites, site_of_row, fixed, y.astype(float), offset, np.ones(len(y)))
         return Problem.of(rows, basis, likelihood, prior), np.c_[basis[site_of_row], fixed]
 
     return make

@@ -50,7 +50,7 @@ def test_design_equals_its_dense_matrix(make_problem):
 
 def test_split_gathers_the_rows_at_overlapping_sets_of_sites():
     site_of_row, row = np.array([2, 0, 2, 1, 0, 2]), np.arange(6.0)
-    rows = Rows(np.array([[0.0], [10], [20]]), site_of_row, row[:, None], row, row)
+    rows = Rows(np.array([[0.0], [10], [20]]), site_of_row, row[:, None], row, row, row)
     first, second = rows.split([np.array([2, 1]), np.array([0, 2])])
     assert first.y.tolist() == [0, 2, 5, 3]
     assert second.y.tolist() == [1, 4, 0, 2, 5]

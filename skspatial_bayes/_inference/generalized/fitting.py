@@ -19,6 +19,7 @@ from skspatial_bayes._inference.generalized.propagation import (
 from skspatial_bayes._inference.screening import find_copies
 from skspatial_bayes._inference.search_space import Specification
 from skspatial_bayes._likelihoods.base import Likelihood, LogLink
+from skspatial_bayes._likelihoods.binary import Bernoulli
 from skspatial_bayes._likelihoods.counts import NegativeBinomial, Poisson
 from skspatial_bayes._likelihoods.student import StudentT
 from skspatial_bayes._models.observations import Observations, neutral_metric
@@ -28,9 +29,13 @@ from skspatial_bayes._runtime.arrays import Bools, Floats, Ints
 from skspatial_bayes._runtime.checks import warn
 from skspatial_bayes._runtime.persistence import saved
 from skspatial_bayes._runtime.threads import progress
+from skspatial_bayes.covariance import Exponential
+from skspatial_bayes.covariance._domain import Axes
 from skspatial_bayes.covariance._forms import is_auto
 
 MAX_SWEEPS = 200
+_BULK = 0.98
+_SITES_FOR_ANISOTROPY = 8000
 _PRIOR_SD = 3.0  # of a standardised coefficient, on the scale of a log or a logit
 _WIDE_PRIOR_SD = 30.0  # under the identity link, in robust sds of y
 
@@ -60,7 +65,7 @@ class Design:
     @classmethod
     def of(cls, data: Data, prior_sd: float) -> Self:
         scaling, (low, high) = (
-            Scaling.of(data.points, data.covariates),
+            Scaling.of(data.points, data.covariates, data.weights),
             np.quantile(data.covariates, [0, 1], axis=0),
         )
         # The sd of a rare category's indicator is small, and would make its prior vast.
@@ -110,17 +115,45 @@ def _merge_copies(data: Data, likelihood: Likelihood) -> tuple[Data, Ints]:
 def _screened(data: Data, positions: Ints, lower: bool) -> Floats:
     first_rows, site = distinct_sites(data.points, data.n_space)
     places = data.points[first_rows] @ neutral_metric(data.points, data.n_space)
-    fixed = Scaling.of(data.points, data.covariates).fixed(data.covariates)
-    return screen_counts(Rows(places, site, fixed, data.y, np.log(data.size)), positions, lower)
+    fixed = Scaling.of(data.points, data.covariates, data.weights).fixed(data.covariates)
+    return screen_counts(
+        Rows(places, site, fixed, data.y, np.log(data.size), data.weights), positions, lower
+    )
+
+
+def _capped(data: Data) -> Floats:
+    """Return y, with its highest few rates lowered to the next."""
+    rates = data.y / data.size
+    most = np.quantile(rates[rates > 0], _BULK, method="lower") if rates.any() else 0.0
+    return np.minimum(rates, most) * data.size
 
 
 def _level(data: Data, likelihood: Likelihood) -> float:
     """Return the centre of the intercept's prior, which one huge value must not move."""
-    y, offset, _ = likelihood.outcomes(data.y, data.size)
-    if isinstance(likelihood, LogLink) and y.any():
-        rates = y / data.size
-        y = np.minimum(rates, np.quantile(rates[y > 0], 0.95, method="lower")) * data.size
-    return likelihood.constant_fit(y, offset)
+    y = _capped(data) if isinstance(likelihood, LogLink) else data.y
+    y, offset, power = likelihood.outcomes(y, data.size)
+    return likelihood.constant_fit(y, offset, power * data.weights)
+
+
+def _problem(data: Data, scaling: Design, level: float, n_neighbors: int) -> Problem:
+    design = scaling.design(data.covariates)
+    rows = Observations(data.points, design, np.ones(len(design)), data.n_space)
+    return Problem(rows, data.y, data.size, data.weights, level, n_neighbors)
+
+
+def learn_anisotropy(data: Data, likelihood: Bernoulli | Poisson, axes: Axes) -> Floats:
+    """Return the map of space under which an exponential field suits a sample of the sites best."""
+    model: Likelihood = likelihood
+    if isinstance(likelihood, Poisson):  # or patchy and wild counts would bend the map
+        data = data._replace(y=_capped(data) / likelihood.step)
+        model = NegativeBinomial(1.0, likelihood.ceiling)
+    data = _merge_copies(data, model)[0]
+    problem = _problem(data, Design.of(data, _PRIOR_SD), _level(data, model), 15)
+    if problem.n_sites > _SITES_FOR_ANISOTROPY:
+        problem = problem.take(problem.rows.pick(_SITES_FOR_ANISOTROPY, clustered=True))
+    choices = [Specification(Exponential(), axes, "auto")]
+    with progress("Finding the anisotropy") as advance:
+        return learn(problem, model, [*model.parameters], choices, advance).covariance.anisotropy
 
 
 def fit_generalized(
@@ -165,9 +198,7 @@ def _fit(
     n_neighbors: int,
 ) -> Fit:
     scaling = Design.of(data, prior_sd)
-    design = scaling.design(data.covariates)
-    rows = Observations(data.points, design, np.ones(len(design)), data.n_space)
-    problem = Problem(rows, data.y, data.size, data.weights, level, n_neighbors)
+    problem = _problem(data, scaling, level, n_neighbors)
     with progress("Tuning") as advance:
         covariance, likelihood, pseudo, tuned = learn(problem, likelihood, free, choices, advance)
     with progress("Fitting") as advance:
@@ -191,5 +222,5 @@ def _fit(
     if "delta2" in choices[0].free:
         warn_of_misfit(problem, covariance, likelihood, state)
     posterior = GeneralizedPosterior.of(problem, covariance, likelihood, state)
-    identified = scaling.scaling.identified(rows.values)
+    identified = scaling.scaling.identified(problem.rows.values)
     return Fit(posterior, scaling, identified, state.log_evidence(problem, likelihood))

@@ -90,8 +90,8 @@ class PseudoData(NamedTuple):
         means[site] = columns
         if len(points) < len(rows):
             columns -= means[site]  # exactly 0 where rows agree
-            shift = np.column_stack([np.bincount(site, self.precisions * z) for z in columns.T])
-            shift = shift * noise[:, np.newaxis]
+            sums = np.column_stack([np.bincount(site, self.precisions * z) for z in columns.T])
+            shift = sums * noise[:, np.newaxis]
             means += shift
             columns -= shift[site]
             within = columns.T @ (self.precisions[:, np.newaxis] * columns)
