@@ -6,6 +6,12 @@ import pandas as pd
 
 from benchmarks import peers
 from benchmarks.harness import load_data, measure, table, timed
+from skspatial_bayes import (
+    ConjugateNNGPRegressor,
+    SpatialBoostingRegressor,
+    WarpedTargetRegressor,
+    metrics,
+)
 
 # What a user must say about each set. Its first two columns are the coordinates.
 SETS = {
@@ -23,6 +29,9 @@ SETS = {
     "sic2004": {},
     "tmax": {"metric": "sphere", "time": "day"},
 }
+WITH_COVARIATES = ("house", "house_blocks", "jura", "rainfall")
+FOREST_ROWS = 20_000
+PEER_SECONDS = 60
 
 
 def one_hot(X, X_new):
@@ -30,45 +39,72 @@ def one_hot(X, X_new):
     return both[: len(X)], both[len(X) :]
 
 
-def nngp(X, y, X_new, **settings):
-    X, X_new = one_hot(X, X_new)
-    return peers.nngp(X, y, X_new, **settings)
+def ours(name: str) -> dict:
+    """Score this package's estimators, by their whole predictive distributions."""
+    X, y, X_new, y_new = load_data(name)
+    settings, (numbers, new_numbers) = (
+        SETS[name] | {"coords": list(X.columns[:2])},
+        one_hot(X, X_new),
+    )
+    peers.warm_up()
+
+    def score(model, X=numbers, X_new=new_numbers) -> dict:
+        forecast, seconds = timed(lambda: model.fit(X, y).predict_distribution(X_new))
+        scorers = {"rmse": metrics.rmspe, "crps": metrics.crps, "coverage": metrics.coverage}
+        return {key: scorer(y_new, forecast) for key, scorer in scorers.items()} | {
+            "seconds": seconds
+        }
+
+    default = score(ConjugateNNGPRegressor(**settings))
+    auto = score(gp := ConjugateNNGPRegressor(covariance="auto", **settings))
+    # Boosting would learn this covariance again. It is given it, and charged for the time.
+    inner = ConjugateNNGPRegressor(covariance=gp.covariance_, delta2=gp.delta2_)
+    boosted = score(SpatialBoostingRegressor(inner, **settings), X, X_new)
+    boosted["seconds"] += auto["seconds"]
+    return {
+        "default": default,
+        '`covariance="auto"`': auto,
+        "`SpatialBoostingRegressor`": boosted,
+        "`WarpedTargetRegressor`": score(WarpedTargetRegressor(**settings)),
+    }
 
 
-def boosting(X, y, X_new, **settings):
-    X, X_new = one_hot(X, X_new)
-    return peers.boosting(X, y, X_new)
-
-
-# Each takes the rows as they come, and the set's settings.
-METHODS = {
-    "default": nngp,
-    '`covariance="auto"`': partial(nngp, covariance="auto"),
-    "gradient boosting": boosting,
+PEERS = {
+    "gradient boosting": peers.boosting,
+    "random forest": partial(peers.random_forest, max_rows=FOREST_ROWS, max_features=0.5),
+    "GPBoost's trees and GP": peers.gpboost_trees,
 }
 
 
-def case(name: str, method: str) -> dict:
+def peer(name: str, method: str) -> dict:
     X, y, X_new, y_new = load_data(name)
-    settings = SETS[name] | {"coords": list(X.columns[:2])}
-    peers.warm_up()
-    (mean, sd), seconds = timed(lambda: METHODS[method](X, y, X_new, **settings))
+    X, X_new = one_hot(X, X_new)
+    (mean, sd), seconds = timed(lambda: PEERS[method](X, y, X_new))
     return peers.scores(y_new, mean, sd) | {"seconds": seconds}
 
 
 def run() -> str:
     rows = []
     for name in SETS:
-        for k, method in enumerate(METHODS):
-            result = measure(case, name, method)
-            label = "" if k else f"`{name}`"
-            rows.append([label, method, *peers.accuracy_cells(result), result["seconds"]])
+        results = measure(ours, name)
+        del results["peak_gb"]
+        for method in PEERS:
+            if PEERS[method] is not peers.gpboost_trees or name in WITH_COVARIATES:
+                results[method] = measure(peer, name, method, limit=PEER_SECONDS)
+        for k, (method, result) in enumerate(results.items()):
+            cells = [None, None, None, f"over {PEER_SECONDS}"]
+            if result is not None:
+                cells = [*peers.accuracy_cells(result), result["seconds"]]
+            rows.append(["" if k else f"`{name}`", method, *cells])
     return f"""## Accuracy with no tuning
 
-`python -m benchmarks accuracy`. `ConjugateNNGPRegressor` is told only the coordinates, the time
-column and whether the map is a sphere. Gradient boosting is scikit-learn's
-`HistGradientBoostingRegressor` as it comes, and gives no intervals. Scores are on each set's
-held-out rows, and times cover fitting and predicting.
+`python -m benchmarks accuracy`. `ConjugateNNGPRegressor` and the two wrappers are told only the
+coordinates, the time column and whether the map is a sphere. Gradient boosting is scikit-learn's
+`HistGradientBoostingRegressor` as it comes, and the random forest grows 100 trees on up to
+{FOREST_ROWS:,} rows each, with half the columns at a split; neither gives intervals.
+GPBoost runs where there are covariates, with 100 trees beside a Vecchia GP whose covariance it
+learns first, under a linear mean. A peer may take
+{PEER_SECONDS} seconds. Scores are on each set's held-out rows, and times cover fitting and predicting.
 
 {table(["data", "method", "RMSE", "CRPS", "95% coverage", "time"], rows)}
 """

@@ -51,6 +51,23 @@ def gpboost(X, y, X_new, fixed=None, **options):
     return intercept + result["mu"], np.sqrt(result["var"])
 
 
+def gpboost_trees(X, y, X_new):
+    """The first two columns are the GP's coordinates, and the trees get the others."""
+    from gpboost import Dataset, GPModel, train
+
+    (sites, covariates), (new_sites, new) = (np.hsplit(np.array(a, float), [2]) for a in (X, X_new))
+    options = {"gp_approx": "vecchia", "num_neighbors": 15, "num_parallel_threads": N_THREADS}
+    linear, gp = (GPModel(gp_coords=sites, cov_function="exponential", **options) for _ in range(2))
+    standard = (covariates - covariates.mean(axis=0)) / covariates.std(axis=0)
+    linear.fit(y=y, X=np.column_stack([np.ones(len(y)), standard]))
+    gp.set_optim_params({"init_cov_pars": np.asarray(linear.get_cov_pars())[0]})
+    trees = {"learning_rate": 0.05, "max_depth": 5, "num_threads": N_THREADS, "verbose": -1}
+    data = Dataset(covariates, y)
+    booster = train(trees, data, 100, gp_model=gp, train_gp_model_cov_pars=False)
+    result = booster.predict(new, gp_coords_pred=new_sites, predict_var=True)
+    return result["response_mean"], np.sqrt(result["response_var"])
+
+
 def pykrige(X, y, X_new):
     from pykrige.ok import OrdinaryKriging
 
@@ -66,8 +83,10 @@ def sklearn_gp(X, y, X_new):
     return np.hstack(parts)
 
 
-def random_forest(X, y, X_new):
-    return RandomForestRegressor(n_jobs=N_THREADS, random_state=0).fit(X, y).predict(X_new), None
+def random_forest(X, y, X_new, max_rows=None, **options):
+    options |= {"max_samples": max_rows and min(max_rows, len(y))}
+    forest = RandomForestRegressor(n_jobs=N_THREADS, random_state=0, **options)
+    return forest.fit(X, y).predict(X_new), None
 
 
 def boosting(X, y, X_new):

@@ -3,6 +3,7 @@
 from importlib import import_module
 from types import ModuleType
 
+from skspatial_bayes._estimators.boosting import SpatialBoostingRegressor
 from skspatial_bayes._estimators.exact import ConjugateGPRegressor
 from skspatial_bayes._estimators.generalized_classifier import NNGPClassifier
 from skspatial_bayes._estimators.generalized_regressor import GeneralizedNNGPRegressor
@@ -18,6 +19,7 @@ from skspatial_bayes._estimators.reach import (
     sample_posterior,
 )
 from skspatial_bayes._estimators.stacking import PredictiveStackingRegressor
+from skspatial_bayes._estimators.warped import WarpedTargetRegressor
 from skspatial_bayes._inference.distributions import PredictiveDistribution
 from skspatial_bayes._inference.samples import PosteriorSamples
 from skspatial_bayes._inference.summary import Summary
@@ -34,8 +36,10 @@ __all__ = [
     "PredictiveStackingRegressor",
     "SMBGLMMClassifier",
     "SMBGLMMPoisson",
+    "SpatialBoostingRegressor",
     "SpatialMetaKriging",
     "Summary",
+    "WarpedTargetRegressor",
     "predict_distribution",
     "predict_interval",
     "sample_posterior",

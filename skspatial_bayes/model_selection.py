@@ -321,6 +321,8 @@ def column_importances(model: Any) -> Floats:
     array([ True,  True, False,  True, False])
     """
     estimator, _ = unwrap(model, None, "sample_posterior")
+    if getattr(estimator, "_encoding", None) is not None:
+        raise ValueError("Coefficients do not rate a boosted model: use permutation_importance.")
     draws = estimator.sample_posterior(n_samples=_IMPORTANCE_DRAWS, random_state=0).coef
     mean, sd = np.atleast_2d(draws.mean(axis=0), draws.std(axis=0))
     scores = np.sqrt(np.mean((mean / np.where(sd > 0, sd, np.inf)) ** 2, axis=0))
@@ -372,4 +374,4 @@ def loo_predict(model: Any) -> PredictiveDistribution:
             rows = slice(None) if estimator._positions is None else estimator._positions
             return estimator._leave_one_out()[rows]
         finally:
-            estimator._mixture.release()
+            getattr(estimator, "_gaussian", estimator)._mixture.release()

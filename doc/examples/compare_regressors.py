@@ -9,13 +9,14 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.cbook import get_sample_data
+from scipy.ndimage import uniform_filter
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import KFold, cross_val_score
 from sklearn.neighbors import KNeighborsRegressor
 from threadpoolctl import threadpool_limits
 
-from skspatial_bayes import ConjugateNNGPRegressor
+from skspatial_bayes import ConjugateNNGPRegressor, SpatialBoostingRegressor, WarpedTargetRegressor
 from skspatial_bayes.metrics import neg_rmspe_scorer
 from skspatial_bayes.model_selection import SpatialBlockKFold
 from skspatial_bayes.plot import PartitionDisplay
@@ -23,12 +24,16 @@ from skspatial_bayes.plot import PartitionDisplay
 threadpool_limits(1, "openmp")  # on so few rows, the boosting loses time to its threads
 
 elevation = get_sample_data("jacksboro_fault_dem.npz")["elevation"]
-cells = np.random.default_rng(0).choice(elevation.size, 3000, replace=False)
+cells = np.random.default_rng(0).choice(elevation.size, 1000, replace=False)
 row, column = np.unravel_index(cells, elevation.shape)
-X, y = np.column_stack([column, len(elevation) - row]), elevation[row, column]
+steepness = uniform_filter(np.hypot(*np.gradient(elevation.astype(float))), 5)
+X = np.column_stack([column, len(elevation) - row, steepness[row, column]])
+y = elevation[row, column]
 
 models = {
     "ConjugateNNGPRegressor": ConjugateNNGPRegressor(),
+    "SpatialBoostingRegressor": SpatialBoostingRegressor(ConjugateNNGPRegressor()),
+    "WarpedTargetRegressor": WarpedTargetRegressor(),
     "KNeighborsRegressor": KNeighborsRegressor(weights="distance"),
     "RandomForestRegressor": RandomForestRegressor(50, random_state=0),
     "HistGradientBoostingRegressor": HistGradientBoostingRegressor(random_state=0),
@@ -56,6 +61,6 @@ right.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False
 fold_of_row = np.empty(len(y), dtype=int)
 for fold, (_, test) in enumerate(splitters["Spatial folds"].split(X)):
     fold_of_row[test] = fold
-PartitionDisplay(X, fold_of_row, axis_names=["East, cells", "North, cells"]).plot(left)
+PartitionDisplay(X[:, :2], fold_of_row, axis_names=["East, cells", "North, cells"]).plot(left)
 left.set_title("The five spatial folds")
 figure.savefig(Path(sys.argv[1] if len(sys.argv) > 1 else ".") / "compare_regressors.png")

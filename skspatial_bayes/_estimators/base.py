@@ -21,7 +21,10 @@ class SpatialEstimator(BaseEstimator):
     _layout: Layout
 
     def _resources(self) -> AbstractContextManager[None]:
-        n_threads = getattr(getattr(self, "estimator", self), "n_threads", None)
+        innermost = self
+        while getattr(innermost, "estimator", None) is not None:
+            innermost = innermost.estimator
+        n_threads = getattr(innermost, "n_threads", None)
         verbose = getattr(self, "verbose", 0)
         check_count("n_threads", n_threads, also=(None,))
         if not isinstance(verbose, bool):

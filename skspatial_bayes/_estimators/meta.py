@@ -1,15 +1,15 @@
 """What stacking and meta-kriging share: an inner estimator, fitted to subsets."""
 
-from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 
 from skspatial_bayes._estimators.gaussian import GaussianEstimator
 from skspatial_bayes._estimators.gp import GPEstimator
+from skspatial_bayes._estimators.holding import HoldsEstimator
 from skspatial_bayes._geometry.partitions import PARTITION_METHODS, partition
 from skspatial_bayes._inference.search_space import METRIC_PARAMETERS
 from skspatial_bayes._inference.training import Training
@@ -18,8 +18,6 @@ from skspatial_bayes._inputs.layout import Layout
 from skspatial_bayes._inputs.table import Table
 from skspatial_bayes._runtime.arrays import Ints
 from skspatial_bayes._runtime.checks import check_n_jobs, check_option, warn
-
-_PREFIX = "estimator__"
 
 
 @contextmanager
@@ -39,7 +37,7 @@ def fit_part(estimator: GaussianEstimator, training: Training) -> GaussianEstima
         return estimator._fit_training(training)
 
 
-class MetaEstimator(GaussianEstimator):
+class MetaEstimator(HoldsEstimator, GaussianEstimator):
     """Base class."""
 
     estimator: Any
@@ -50,51 +48,6 @@ class MetaEstimator(GaussianEstimator):
     random_state: Any
     verbose: int
     estimators_: list[Any]
-
-    @abstractmethod
-    def _default_estimator(self) -> GaussianEstimator:
-        """Return what ``estimator=None`` stands for."""
-
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """Get the parameters, with the default estimator's while ``estimator`` is None.
-
-        Parameters
-        ----------
-        deep : bool, default=True
-            Whether to include the inner estimator's.
-
-        Returns
-        -------
-        dict
-        """
-        params = super().get_params(deep)
-        if deep and self.estimator is None:
-            params |= {_PREFIX + k: v for k, v in self._default_estimator().get_params().items()}
-        return params
-
-    def set_params(self, **params: Any) -> Self:
-        """Set parameters. Changing an inner one replaces ``estimator=None`` by the default.
-
-        Parameters
-        ----------
-        **params
-            By name, such as ``n_subsets`` or ``estimator__phi``.
-
-        Returns
-        -------
-        self
-        """
-        if params.get("estimator", self.estimator) is None:
-            inner = {
-                k.removeprefix(_PREFIX): params.pop(k)
-                for k in list(params)
-                if k.startswith(_PREFIX)
-            }
-            default = self._default_estimator()
-            defaults = default.get_params()
-            if any(k not in defaults or value is not defaults[k] for k, value in inner.items()):
-                params["estimator"] = default.set_params(**inner)
-        return super().set_params(**params)
 
     def _check_parameters(self) -> None:
         inner = self.estimator

@@ -23,7 +23,7 @@ def unwrap(model: Any, X: Any, method: str) -> tuple[Any, Any]:
         if isinstance(model, TransformedTargetRegressor):
             raise TypeError(
                 "A TransformedTargetRegressor would give this posterior on the transformed scale. "
-                "Transform y yourself, and map intervals or draws back."
+                "Use WarpedTargetRegressor, which answers on y's own scale."
             )
         if isinstance(model, FrozenEstimator):
             model = model.estimator

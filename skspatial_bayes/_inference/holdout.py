@@ -98,12 +98,17 @@ class Holdout:
 
     def gains(self, scores: Floats, others: Floats) -> tuple[Floats, Floats]:
         """Return the log of how much lower ``scores`` are in each kind of gap, and its error."""
-        found = []
-        for kind in np.unique(self._kinds):
-            rows = self._kinds == kind
-            gap = np.unique(self._gaps[rows], return_inverse=True)[1]
-            ours, theirs = (np.bincount(gap, one[rows] + 1e-300) for one in (scores, others))
-            spread = theirs / theirs.sum() - ours / ours.sum()
-            found.append([np.log(theirs.sum() / ours.sum()), np.linalg.norm(spread)])
-        gains, errors = np.transpose(found)
-        return gains, errors
+        return gains_by_kind(self._kinds, self._gaps, scores, others)
+
+
+def gains_by_kind(kinds: Ints, gaps: Ints, scores: Floats, others: Floats) -> tuple[Floats, Floats]:
+    """As ``Holdout.gains``, for scores that are independent from one gap to the next."""
+    found = []
+    for kind in np.unique(kinds):
+        rows = kinds == kind
+        gap = np.unique(gaps[rows], return_inverse=True)[1]
+        ours, theirs = (np.bincount(gap, one[rows] + 1e-300) for one in (scores, others))
+        spread = theirs / theirs.sum() - ours / ours.sum()
+        found.append([np.log(theirs.sum() / ours.sum()), np.linalg.norm(spread)])
+    gains, errors = np.transpose(found)
+    return gains, errors

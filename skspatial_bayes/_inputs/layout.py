@@ -47,10 +47,10 @@ def to_lon_lat(positions: Floats) -> Floats:
 
 def check_width(n_columns: int) -> None:
     """Refuse a table too wide to model, before the seconds that it takes to read."""
-    _check_covariates(max(0, n_columns - _MOST_OTHER_COLUMNS), "at least ")
+    check_covariates(max(0, n_columns - _MOST_OTHER_COLUMNS), "at least ")
 
 
-def _check_covariates(count: int, qualifier: str = "") -> None:
+def check_covariates(count: int, qualifier: str = "") -> None:
     check_memory(
         _BYTES_PER_COVARIATE_PAIR * count**2,
         f"A model with {qualifier}{count:,} covariates",
@@ -83,7 +83,7 @@ class Layout:
         """Take every column as a covariate."""
         positions = list(range(len(table.columns)))
         layout = cls(positions, table.names or [f"x{j}" for j in positions], coord_columns=[])
-        _check_covariates(len(layout.covariate_columns))
+        check_covariates(len(layout.covariate_columns))
         layout.check(table)
         return layout
 
@@ -119,7 +119,7 @@ class Layout:
             crs=table.crs,
             time_has_zone=time_column in table.zoned_columns,
         )
-        _check_covariates(len(layout.covariate_columns))
+        check_covariates(len(layout.covariate_columns))
         layout._check_metric(table, allow_height)
         layout._check_exposure(table, allow_zero=False, name=exposure_name)
         layout.check(table)

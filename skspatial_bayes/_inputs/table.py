@@ -11,7 +11,7 @@ from scipy import sparse
 from sklearn.utils import check_array, column_or_1d
 
 from skspatial_bayes._inputs import frames
-from skspatial_bayes._inputs.times import read_days
+from skspatial_bayes._inputs.times import is_gap, read_days
 from skspatial_bayes._runtime.arrays import Floats, Ints
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -97,6 +97,22 @@ def _build_table(labelled: Iterable[tuple[str, NDArray[Any], bool]]) -> Table:
             zoned += [position] * (has_zone or days.zoned)
         columns.append(_numeric(values, what))
     return Table(columns, date_columns=tuple(dates), zoned_columns=tuple(zoned))
+
+
+def read_column(values: NDArray[Any], what: str, allow_gaps: bool) -> Table:
+    """Validate one column of numbers or times. With ``allow_gaps``, missing numbers are NaN."""
+    if allow_gaps and values.dtype.kind in "OUS" and read_days(values, what) is None:
+        filled = np.array([np.nan if is_gap(value) else value for value in values], dtype=object)
+        values = _from_objects(filled, what)
+    if allow_gaps and values.dtype.kind == "f":
+        _numeric(np.where(np.isnan(values), 0, values), what)
+        return Table([values])
+    return _build_table([(what, values, False)])
+
+
+def is_misread(text: str) -> bool:
+    """Tell whether some text is really a number or a date."""
+    return _is_number(text) or bool(_DECIMAL_COMMA.fullmatch(text) or _DATE.match(text))
 
 
 def text_names(names: list[Any]) -> list[str] | None:

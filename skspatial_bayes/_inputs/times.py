@@ -29,18 +29,18 @@ def read_days(values: NDArray[Any], what: str) -> Days | None:
     return Days(values / _DAY, False) if values.dtype.kind == "m" else None
 
 
-def _is_gap(value: Any) -> bool:
+def is_gap(value: Any) -> bool:
     """Recognise None, NaN and NaT, and pandas.NA, which has no truth value."""
     return value is None or str(value) in ("nan", "NaT", "<NA>")
 
 
 def _from_objects(values: NDArray[Any], what: str) -> tuple[NDArray[Any], bool]:
-    first = next((value for value in values if not _is_gap(value)), None)
+    first = next((value for value in values if not is_gap(value)), None)
     is_duration = isinstance(first, datetime.timedelta | np.timedelta64)
     is_date = isinstance(first, datetime.date | np.datetime64) or hasattr(first, "to_timestamp")
     if not (is_duration or is_date):
         return values, False
-    zones = {getattr(value, "tzinfo", None) is not None for value in values if not _is_gap(value)}
+    zones = {getattr(value, "tzinfo", None) is not None for value in values if not is_gap(value)}
     if len(zones) > 1:
         raise ValueError(f"{what} mixes times with and without a time zone. Give all a zone.")
     try:
@@ -52,7 +52,7 @@ def _from_objects(values: NDArray[Any], what: str) -> tuple[NDArray[Any], bool]:
 
 def _plain(value: Any) -> Any:
     """Return a time as NumPy takes it: a period's start, and UTC without the zone."""
-    if _is_gap(value):
+    if is_gap(value):
         return None
     if getattr(value, "tzinfo", None) is not None:
         return value.astimezone(datetime.UTC).replace(tzinfo=None)

@@ -22,6 +22,8 @@ ESTIMATORS = [
     sb.ConjugateLinearRegressor(),
     sb.PredictiveStackingRegressor(),
     sb.SpatialMetaKriging(),
+    sb.SpatialBoostingRegressor(),
+    sb.WarpedTargetRegressor(),
 ]
 X, y = oracle.simulate(120)
 

@@ -21,8 +21,12 @@ METAS = {
 GLMMS = {"classifier": sb.SMBGLMMClassifier(n_knots=30), "poisson": sb.SMBGLMMPoisson(n_knots=30)}
 GENERALIZED = {"nngp_binary": sb.NNGPClassifier(), "nngp_counts": sb.GeneralizedNNGPRegressor()}
 LINEAR = {"linear": sb.ConjugateLinearRegressor()}
+WRAPPERS = {
+    "boosting": sb.SpatialBoostingRegressor(sb.ConjugateNNGPRegressor()),
+    "warped": sb.WarpedTargetRegressor(),
+}
 GAUSSIAN = GPS | METAS
-SPATIAL = GAUSSIAN | GLMMS | GENERALIZED
+SPATIAL = GAUSSIAN | GLMMS | GENERALIZED | WRAPPERS
 ALL = SPATIAL | LINEAR
 
 X, y = oracle.simulate(200, phi=3)

@@ -15,7 +15,7 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from skspatial_bayes import ConjugateNNGPRegressor
 from skspatial_bayes.datasets import make_spatial_regression
-from tests.estimators.zoo import ALL, FRAME, GAUSSIAN, SPATIAL, X, answer, each, fit, y
+from tests.estimators.zoo import ALL, FRAME, GAUSSIAN, SPATIAL, WRAPPERS, X, answer, each, fit, y
 
 pytestmark = pytest.mark.filterwarnings("ignore:The knots lie too far")
 
@@ -51,7 +51,7 @@ def test_inputs_are_neither_modified_nor_kept(model):
     assert_array_equal(answer(fitted, X), expected)
 
 
-@each(ALL)
+@each({name: model for name, model in ALL.items() if name != "boosting"})  # it takes text and gaps
 @pytest.mark.parametrize(
     ("column", "message"),
     [
@@ -117,7 +117,7 @@ def test_geodataframes(model):
         fit(model, frame.set_geometry(frame.buffer(1)))
 
 
-@each(GAUSSIAN)
+@each(GAUSSIAN | WRAPPERS)
 def test_dates_are_days_from_one_origin(model):
     days = np.random.default_rng(0).integers(0, 30, 200)
     dates = pd.Timestamp("2021-03-01") + pd.to_timedelta(days, unit="D")

@@ -6,7 +6,19 @@ from numpy.testing import assert_allclose
 
 from skspatial_bayes import ConjugateGPRegressor, ConjugateNNGPRegressor
 from tests import oracle
-from tests.estimators.zoo import ALL, GAUSSIAN, GPS, LINEAR, SPATIAL, X, answer, each, fit, y
+from tests.estimators.zoo import (
+    ALL,
+    GAUSSIAN,
+    GPS,
+    LINEAR,
+    SPATIAL,
+    WRAPPERS,
+    X,
+    answer,
+    each,
+    fit,
+    y,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")
 FULL_RANK = {name: model for name, model in GPS.items() if name != "low_rank"}
@@ -92,7 +104,7 @@ def test_far_sites_get_the_prior_and_a_warning(model):
     with pytest.warns(UserWarning, match="far outside the training region"):
         result = answer(fitted, far)
     assert np.isfinite(result).all()
-    if hasattr(fitted, "tau2_"):
+    if hasattr(fitted, "tau2_") and model not in WRAPPERS.values():
         assert_allclose(result[:, 0], fitted.intercept_)
         variance = fitted.sigma2_ + fitted.tau2_ + fitted.summary()["intercept"].sd ** 2
         assert_allclose(fitted.predict(far, return_std=True)[1] ** 2, variance)
@@ -123,7 +135,7 @@ def test_few_rows(model, shape):
     assert "intercept" in str(fitted.summary())
 
 
-@each(GAUSSIAN | LINEAR)
+@each(GAUSSIAN | LINEAR | WRAPPERS)
 @pytest.mark.parametrize("value", [0.0, 0.1, -3e8])
 def test_constant_y(model, value):
     assert_allclose(
@@ -171,7 +183,7 @@ def test_low_rank_says_what_it_cannot_do_at_sites():
         fit(model, X, delta2=0)
 
 
-@each(GAUSSIAN | LINEAR)
+@each(GAUSSIAN | LINEAR | WRAPPERS)
 def test_too_many_covariates_for_the_flat_prior(model):
     with pytest.warns(UserWarning, match="too narrow.*beta_prior"):
         fit(model, np.hstack([X, np.random.default_rng(0).random((200, 60))]))

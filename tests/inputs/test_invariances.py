@@ -27,7 +27,7 @@ def moved(X, matrix, shift=0.0):
     return np.column_stack([X[:, :2] @ matrix + shift, X[:, 2]])
 
 
-@each(GAUSSIAN)
+@each(GAUSSIAN | zoo.WRAPPERS)
 @few
 @given(st.sampled_from([1e3, 1e-3, 1e5]), st.sampled_from([5e3, -17.0]))
 def test_units_and_origin_of_the_coordinates(model, unit, origin):
@@ -56,7 +56,7 @@ def test_units_and_origin_of_y(model, unit, origin):
     assert_allclose(result, reference(model), atol=1e-5)
 
 
-@each(GPS | LINEAR | {"stacking": METAS["stacking"]})
+@each(GPS | LINEAR | {"stacking": METAS["stacking"]} | zoo.WRAPPERS)
 @few
 @given(st.permutations(range(200)))
 def test_row_order(model, order):

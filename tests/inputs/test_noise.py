@@ -11,7 +11,7 @@ from sklearn.pipeline import make_pipeline
 import skspatial_bayes as sb
 from skspatial_bayes.model_selection import loo_predict
 from tests import oracle
-from tests.estimators.zoo import GAUSSIAN, LINEAR, X, answer, each, fit, y
+from tests.estimators.zoo import GAUSSIAN, LINEAR, WRAPPERS, X, answer, each, fit, y
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 TWICE = np.r_[:155, 4, 9, 4]
@@ -90,7 +90,7 @@ def test_copies_of_rounded_values_are_still_copies():
         assert sb.ConjugateNNGPRegressor().fit(X[TWICE], y.round(1)[TWICE]).delta2_ > 0.01
 
 
-@each(GAUSSIAN)
+@each(GAUSSIAN | {"boosting": WRAPPERS["boosting"]})
 def test_a_wild_value_is_named(model):
     with pytest.warns(UserWarning, match="y is -9999 at position 17"):
         fit(model, X, np.where(np.arange(200) == 17, -9999, y))
