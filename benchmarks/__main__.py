@@ -49,11 +49,15 @@ def header() -> str:
 Each case ran alone in a fresh process, on {N_THREADS} threads. Times are in seconds, and leave out
 compilation unless they say otherwise. Peak memory includes the interpreter and the data. Single
 timings can vary by a fifth or more from run to run.
-
-Hardware: {processor()}, {os.cpu_count()} cores, {psutil.virtual_memory().total / 2**30:.0f} GiB, \
-{platform.system()}. Software: Python {platform.python_version()},
-{", ".join(f"{name} {version(name)}" for name in LIBRARIES)}.
 """
+
+
+def setting(name: str) -> str:
+    """Sections are rerun one by one, so each says where it ran."""
+    memory = psutil.virtual_memory().total / 2**30
+    return f"""*`python -m benchmarks {name}`, version {version("skspatial-bayes")}. {processor()}, \
+{os.cpu_count()} cores, {memory:.0f} GiB, {platform.system()}. Python {platform.python_version()},
+{", ".join(f"{library} {version(library)}" for library in LIBRARIES)}.*"""
 
 
 def main() -> None:
@@ -66,7 +70,9 @@ def main() -> None:
     for name in chosen:
         text = import_module(f"benchmarks.{name}").run()
         parts = re.split(r"<!-- (\w+) -->", PAGE.read_text() if PAGE.exists() else "")
-        sections = dict(zip(parts[1::2], parts[2::2])) | {name: text}
+        sections = dict(zip(parts[1::2], parts[2::2])) | {
+            name: f"{text.strip()}\n\n{setting(name)}"
+        }
         body = [f"<!-- {key} -->\n{sections[key].strip()}\n" for key in SECTIONS if key in sections]
         PAGE.write_text("\n".join([header(), *body]))
 

@@ -98,7 +98,7 @@ def run() -> str:
             rows.append(["" if k else f"`{name}`", method, *cells])
     return f"""## Accuracy with no tuning
 
-`python -m benchmarks accuracy`. `ConjugateNNGPRegressor` and the two wrappers are told only the
+`ConjugateNNGPRegressor` and the two wrappers are told only the
 coordinates, the time column and whether the map is a sphere. Gradient boosting is scikit-learn's
 `HistGradientBoostingRegressor` as it comes, and the random forest grows 100 trees on up to
 {FOREST_ROWS:,} rows each, with half the columns at a split; neither gives intervals.

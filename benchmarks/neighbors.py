@@ -78,7 +78,7 @@ def run() -> str:
     costs = [[name, *(r[rule] for rule in RULES), r["auto"] / r["nearest"]] for name, r in costs]
     return f"""## Neighbours
 
-`python -m benchmarks neighbors`. The RMSE of 1,000 new observations, over the exact GP's at the same
+The RMSE of 1,000 new observations, over the exact GP's at the same
 parameters, pooled over {N_SEEDS} fields of 3,000 rows. The rough field is exponential, the smooth one
 Matern 5/2, and the noise variance is a hundredth of the field's. A gap holds few independent
 errors, so that ratio is noisy; in brackets is its expectation, from the distance between the two

@@ -1,10 +1,12 @@
 """Scores of point predictions, intervals and predictive distributions, and scorers for searches."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import is_classifier
+from sklearn.utils.metadata_routing import MetadataRequest
 
 from skspatial_bayes._estimators.reach import predict_distribution
 from skspatial_bayes._inference.distributions import PredictiveDistribution
@@ -12,6 +14,8 @@ from skspatial_bayes._inputs.labels import is_second_class
 from skspatial_bayes._inputs.table import read_vector
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_level
+
+Scorer = TypeVar("Scorer", bound=Callable[..., float])
 
 __all__ = [
     "coverage",
@@ -47,6 +51,19 @@ def _ends(y_true: ArrayLike, interval: Any, level: float) -> tuple[Floats, Float
     if ends.ndim != 2 or ends.shape[1] != 2 or not np.all(ends[:, 0] <= ends[:, 1]):
         raise ValueError("interval must have shape (n_rows, 2), no NaN, and the lower end first.")
     return read_vector(y_true, len(ends), "y_true"), ends[:, 0], ends[:, 1]
+
+
+def _predicted(estimator: Any, X: ArrayLike, noise_weight: ArrayLike | None) -> Any:
+    weights: dict[str, Any] = {} if noise_weight is None else {"noise_weight": noise_weight}
+    return predict_distribution(estimator, X, **weights)
+
+
+def _takes_noise_weight(scorer: Scorer) -> Scorer:
+    """Ask scikit-learn's metadata routing for the held-out rows' weights."""
+    request = MetadataRequest(owner=scorer.__name__)
+    request.score.add_request(param="noise_weight", alias=True)
+    vars(scorer)["get_metadata_routing"] = lambda: request
+    return scorer
 
 
 def _outcomes(estimator: Any, y: ArrayLike) -> ArrayLike:
@@ -187,7 +204,10 @@ def neg_rmspe_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) -> float:
     return -rmspe(_outcomes(estimator, y), predicted)
 
 
-def neg_crps_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) -> float:
+@_takes_noise_weight
+def neg_crps_scorer(
+    estimator: Any, X: ArrayLike, y: ArrayLike, noise_weight: ArrayLike | None = None
+) -> float:
     """Score by minus :func:`crps`. Pass this function as ``scoring``.
 
     Parameters
@@ -198,15 +218,20 @@ def neg_crps_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) -> float:
         The held-out rows.
     y : array-like of shape (n_rows,)
         Their values.
+    noise_weight : array-like of shape (n_rows,), default=None
+        Their weights, for a Gaussian model. Under metadata routing a search passes them on.
 
     Returns
     -------
     float
     """
-    return -crps(_outcomes(estimator, y), predict_distribution(estimator, X))
+    return -crps(_outcomes(estimator, y), _predicted(estimator, X, noise_weight))
 
 
-def log_score_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) -> float:
+@_takes_noise_weight
+def log_score_scorer(
+    estimator: Any, X: ArrayLike, y: ArrayLike, noise_weight: ArrayLike | None = None
+) -> float:
     """Score by :func:`log_score`. Pass this function as ``scoring``.
 
     Parameters
@@ -217,9 +242,11 @@ def log_score_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) -> float:
         The held-out rows.
     y : array-like of shape (n_rows,)
         Their values.
+    noise_weight : array-like of shape (n_rows,), default=None
+        Their weights, for a Gaussian model. Under metadata routing a search passes them on.
 
     Returns
     -------
     float
     """
-    return log_score(_outcomes(estimator, y), predict_distribution(estimator, X))
+    return log_score(_outcomes(estimator, y), _predicted(estimator, X, noise_weight))

@@ -5,10 +5,12 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.model_selection import GroupKFold, PredefinedSplit
+from sklearn import config_context
+from sklearn.model_selection import GridSearchCV, GroupKFold, PredefinedSplit
 from sklearn.pipeline import make_pipeline
 
 import skspatial_bayes as sb
+from skspatial_bayes import metrics
 from skspatial_bayes.model_selection import loo_predict
 from tests import oracle
 from tests.estimators.zoo import GAUSSIAN, LINEAR, WRAPPERS, X, answer, each, fit, y
@@ -138,3 +140,16 @@ def test_weights_far_from_one_are_explained():
     assert not messages(lambda: (model.predict(new), model.predict_interval(new, kind="mean")))
     mean, sd = model.predict(new, return_std=True, noise_weight=se[500:] ** -2)
     assert np.std((values[500:] - mean) / sd) == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("scorer", [metrics.log_score_scorer, metrics.neg_crps_scorer])
+def test_a_search_scores_held_out_rows_at_their_weights(scorer):
+    weights, model = np.geomspace(100, 1000, 200), sb.ConjugateNNGPRegressor(phi=3, delta2=30)
+    with config_context(enable_metadata_routing=True):
+        search = GridSearchCV(
+            model, {"delta2": [30]}, scoring=scorer, cv=[np.split(np.arange(200), [150])]
+        )
+        search.fit(X, y, noise_weight=weights)
+    model.fit(X[:150], y[:150], weights[:150])
+    assert search.best_score_ == pytest.approx(scorer(model, X[150:], y[150:], weights[150:]))
+    assert search.best_score_ > scorer(model, X[150:], y[150:]) + 0.1
