@@ -23,6 +23,7 @@ from skspatial_bayes._runtime.checks import warn
 from skspatial_bayes._runtime.threads import progress
 
 _MILD_STRETCH = 0.2  # on the log scale: ranges that differ by half
+_WORTHWHILE = 1e-3  # in log evidence for each row: a thousandth of the predictive sd
 _MIN_SIGNAL = 3.0  # gain in log evidence over independent rows
 _MISFIT = np.log(1.4)  # of the leave-one-out errors' size to the claimed one, either way
 
@@ -105,7 +106,8 @@ def _confirm(climber: Climber, point: Floats) -> Floats:
         if 0 < np.abs(point[group]).max() < _MILD_STRETCH:
             isotropic = point.copy()
             isotropic[group] = 0
-            penalty = stretch_penalty(len(group), len(climber.evidence.rows))
+            n_rows = len(climber.evidence.rows)
+            penalty = max(stretch_penalty(len(group), n_rows), _WORTHWHILE * n_rows)
             if not climber.value(isotropic) + penalty < climber.value(point):
                 point = isotropic
     return point

@@ -186,6 +186,8 @@ def test_workers_restart_after_a_fit_in_a_task_and_joblib(client):
     with joblib.parallel_config(backend="dask"):  # gives each worker a client of its own
         SpatialMetaKriging(n_subsets=3, n_jobs=-1).fit(X, y)
     expected = fitted.result().predict(X)
+    # Dask would run the lost task again on a worker that is closing, and wait for it there.
+    client.cancel(fitted)
     outcomes = client.restart_workers(list(client.nthreads()), timeout=60)
     assert list(outcomes.values()) == ["OK", "OK"]
     assert_allclose(model.fit(X, y).predict(X), expected)
