@@ -87,7 +87,7 @@ class Climber:
         if information is not None:
             axes = np.linalg.eigh(information)[1].T
             visit = by_differences(lambda parts: self.score([*map(whole, parts)], guide), axes)
-        tolerance = max(tolerance, 1e-6 * len(self.evidence.rows))
+        tolerance = max(tolerance, min(1e-6 * len(self.evidence.rows), 0.1))
         optimum = maximize(visit, start[free], self.space.bounds[:, free], tolerance)
         return optimum._replace(point=whole(optimum.point))
 
