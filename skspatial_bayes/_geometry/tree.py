@@ -3,11 +3,12 @@
 import numpy as np
 
 from skspatial_bayes._kernels.tree import nearest_earlier, pick_farthest, split_nodes
-from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.arrays import Bools, Floats, Ints
 from skspatial_bayes._runtime.threads import map_chunks, map_tasks
 
 _TILE_LEVELS = 10  # a tile has 2**10 leaves, which fit in a core's cache
 _GLOBAL_SHARE = 128  # one site in this many is ordered over the whole map
+_LAST = np.int32(2**31 - 1)
 
 
 class SiteTree:
@@ -63,13 +64,17 @@ class SiteTree:
         gaps[self.index] = np.sqrt(radii, out=radii)
         return gaps
 
-    def earlier_neighbors(self, rank: Ints, n_neighbors: int, first: int = 0) -> Ints:
+    def earlier_neighbors(
+        self, rank: Ints, n_neighbors: int, first: int = 0, eligible: Bools | None = None
+    ) -> Ints:
         """Return each point's nearest points of lower rank, nearest first, padded with -1.
 
         Points before row ``first`` only serve as neighbours, and have no row in the result.
+        Given ``eligible``, no other points serve as neighbours.
         """
         rank = rank.astype(np.int32, copy=False)[self.index]
-        tree = *self.arrays, rank, self.reduce_nodes(rank, np.minimum)
+        served = rank if eligible is None else np.where(eligible[self.index], rank, _LAST)
+        tree = *self.arrays, served, self.reduce_nodes(served, np.minimum), rank
         neighbors = np.empty((len(rank), n_neighbors), np.int32)
 
         def search(rows: slice) -> None:

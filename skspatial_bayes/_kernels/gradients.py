@@ -60,7 +60,7 @@ class Tangent(NamedTuple):
 
 
 @inlined
-def _apply_chain_rule(program: Program, work: Floats, n_pairs: int) -> None:
+def apply_chain_rule(program: Program, work: Floats, n_pairs: int) -> None:
     """Make ``GAINS`` and ``SLOPES`` the derivatives of the sum by a factor's value and square."""
     factors = program.factors
     for f in range(len(factors) - 1, -1, -1):
@@ -87,7 +87,7 @@ def _apply_chain_rule(program: Program, work: Floats, n_pairs: int) -> None:
 
 
 @inlined
-def _add_move(
+def add_move(
     program: Program,
     tangent: Tangent,
     move: int,
@@ -176,7 +176,7 @@ def differentiate_terms(
         place(program, offsets, zero, m, placed)
         correlate(program, placed, zero, n_points, work, np.bool_(True))
         condition(work, diagonal, m)
-        _apply_chain_rule(program, work, triangle(n_points))
+        apply_chain_rule(program, work, triangle(n_points))
 
         for i in range(n_points):
             store(b, i, -1.0 * load(work, triangle(m) + i) if i < m else broadcast(1.0))
@@ -195,7 +195,7 @@ def differentiate_terms(
                 for i in range(len(change)):
                     store(change, i, broadcast(0.0))
                 while move < len(tangent.moves) and tangent.moves[move, PARAMETER] == j:
-                    _add_move(program, tangent, move, placed, work, bent, change)
+                    add_move(program, tangent, move, placed, work, bent, change)
                     move += 1
                 for i in range(1, n_points):
                     total, weight = load(sides, v + i), load(b, i)

@@ -152,11 +152,12 @@ def nearest_earlier(
     boxes: Floats,
     rank: Ints,
     node_rank: Ints,
+    target_rank: Ints,
     index: Ints,
     targets: Ints,
     neighbors: Ints,
 ) -> None:
-    """Find each target's nearest points of lower rank, nearest first and padded with -1.
+    """Find each target's nearest points of a rank below its ``target_rank``, padded with -1.
 
     LANES targets walk the tree together, so consecutive ones should be close in place and in rank.
     ``node_rank`` is the lowest rank in each node. Results are written under the original row
@@ -172,7 +173,7 @@ def nearest_earlier(
             target = targets[first + min(lane, n_lanes - 1)]
             for axis in range(n_axes):
                 lanes[axis, lane] = points[target, axis]
-            lanes[n_axes, lane] = rank[target]
+            lanes[n_axes, lane] = target_rank[target]
         for slot in range(m):
             store(best, slot, broadcast(-1.0))
             store(best_distances, slot, broadcast(np.inf))

@@ -93,19 +93,11 @@ def kriging_error_sampler(
     neighbors: Ints,
     weights: Floats,
 ) -> ErrorSampler:
-    """Draw w0 - k'(w + e)[N] from the prior over the targets and the sources that they use.
-
-    The prior is an NNGP, or the full GP if it is small or the model is exact.
-    """
+    """Draw w0 - k'(w + e)[N] from the prior over the targets and the sources that they use."""
     used, neighbors = renumber(neighbors)
     noise_sd = np.sqrt(covariance.delta2 * sources.noise[used] + covariance.jitter)[:, np.newaxis]
     points = np.concatenate([sources.points[used], targets.points])
-    first_rows, site = distinct_sites(points, covariance.axes.n_space)
-    most_dense = _DENSE_PRIOR_SITES * (1 if covariance.has_one_distance else 4)
-    if len(first_rows) <= most_dense or (neighborhoods.complete and len(neighbors) <= 5000):
-        draw_prior = _dense_sampler(covariance, points[first_rows])
-    else:
-        draw_prior = _nngp_sampler(covariance, neighborhoods, points[first_rows], targets.memo)
+    draw_prior, site = prior_sampler(covariance, neighborhoods, points, targets)
 
     def draw(rng: np.random.Generator, n_draws: int) -> Floats:
         field = draw_prior(rng, n_draws)
@@ -113,6 +105,20 @@ def kriging_error_sampler(
         return field[site[len(used) :]] - weighted_sum(weights, neighbors, observed)
 
     return draw
+
+
+def prior_sampler(
+    covariance: Covariance, like: Neighborhoods, points: Floats, targets: Targets
+) -> tuple[ErrorSampler, Ints]:
+    """Return draws of the field at the distinct points, and each point's place among those.
+
+    The prior is an NNGP, or the full GP if it is small or the model is exact.
+    """
+    first_rows, site = distinct_sites(points, covariance.axes.n_space)
+    most_dense = _DENSE_PRIOR_SITES * (1 if covariance.has_one_distance else 4)
+    if len(first_rows) <= most_dense or (like.complete and len(targets.points) <= 5000):
+        return _dense_sampler(covariance, points[first_rows]), site
+    return _nngp_sampler(covariance, like, points[first_rows], targets.memo), site
 
 
 def _dense_sampler(covariance: Covariance, points: Floats) -> ErrorSampler:

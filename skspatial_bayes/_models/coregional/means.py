@@ -1,0 +1,171 @@
+"""The likelihood of residuals, with its gradient and information, over (site, output) pairs.
+
+Each pair holds the mean of its values, so repeats cost nothing and take no neighbour's place. The
+contrasts between a site's rows that measure the same outputs are independent of those means.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from skspatial_bayes._geometry.partitions import group_rows
+from skspatial_bayes._kernels.cokriging import Means, differentiate_means
+from skspatial_bayes._kernels.gradients import Tangent
+from skspatial_bayes._kernels.lanes import LANES
+from skspatial_bayes._models.coregional.covariance import Coregionalization, join
+from skspatial_bayes._models.coregional.graph import ChannelGraph, number_values
+from skspatial_bayes._models.coregional.survey import Survey
+from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.threads import chunks, stream_tasks
+
+_EARLIEST = 4  # one in so many sampled terms is among the earliest, which alone see long ranges
+_TASK_ENTRIES = 2**20
+
+
+class Expansion(NamedTuple):
+    """A log likelihood up to a constant, its gradient and its information."""
+
+    value: float
+    gradient: Floats
+    information: Floats
+
+
+class Terms(NamedTuple):
+    """Weighted terms of one output, as ``differentiate_means`` takes them."""
+
+    outputs: Ints
+    members: Ints
+    weights: Floats
+
+
+class Scatter(NamedTuple):
+    """The sum of the outer products of ``count`` independent rows of noise, in some outputs."""
+
+    outputs: Ints
+    count: float
+    matrix: Floats
+
+
+def noise_entries(n_outputs: int, is_diagonal: bool) -> tuple[Ints, Ints]:
+    """Return the rows and columns of the noise covariance's parameters."""
+    rows, columns = np.diag_indices(n_outputs) if is_diagonal else np.tril_indices(n_outputs)
+    return rows, columns
+
+
+def expand_scatter(scatter: Scatter, noise_cov: Floats, entries: tuple[Ints, Ints]) -> Expansion:
+    """Differentiate the normal log density of some rows of noise by the covariance's entries."""
+    block, (a, b) = np.ix_(scatter.outputs, scatter.outputs), entries
+    inverse, squares = np.zeros((2, *noise_cov.shape))
+    inverse[block], squares[block] = np.linalg.inv(noise_cov[block]), scatter.matrix
+    value = -(scatter.count * np.linalg.slogdet(noise_cov[block])[1] + np.vdot(inverse, squares)) / 2
+    halves = np.where(a == b, 0.5, 1.0)
+    gradient = halves * (inverse @ squares @ inverse - scatter.count * inverse)[a, b]
+    crossed = inverse[a][:, a] * inverse[b][:, b] + inverse[a][:, b] * inverse[b][:, a]
+    return Expansion(value, gradient, abs(scatter.count) * np.outer(halves, halves) * crossed)
+
+
+def sample_terms(
+    graph: ChannelGraph, survey: Survey, widths: Ints, sizes: list[int]
+) -> list[list[Terms]]:
+    """For each size, return up to so many terms of each output, weighted to stand for all."""
+    numbers, rng = number_values(survey.counts > 0), np.random.default_rng(0)
+    picks: list[list[tuple[Ints, Floats]]] = []
+    for column in numbers.T:
+        sites = np.flatnonzero(column >= 0)
+        sites, own = sites[np.argsort(graph.rank[sites])], []
+        for size in sizes:
+            n_taken = min(size, len(sites))
+            n_first = n_taken // _EARLIEST
+            later = rng.choice(sites[n_first:], n_taken - n_first, replace=False)
+            weights = np.full(n_taken, (len(sites) - n_first) / len(later))
+            weights[:n_first] = 1
+            own.append((np.append(sites[:n_first], np.sort(later)), weights))
+        picks.append(own)
+    targets = [np.unique(np.concatenate([sites for sites, _ in own])) for own in picks]
+    samples: list[list[Terms]] = [[] for _ in sizes]
+    for a, neighbors in enumerate(graph.neighbors(numbers, widths, targets)):
+        outputs = np.append(np.repeat(np.arange(len(widths)), widths[a]), a)
+        for sample, (sites, weights) in zip(samples, picks[a]):
+            rows = np.searchsorted(targets[a], sites)
+            members = np.column_stack([neighbors[rows], numbers[sites, a]])
+            sample.append(Terms(outputs, members, weights))
+    return samples
+
+
+@dataclass(frozen=True, eq=False)
+class MeansLikelihood:
+    """The survey's outputs are residuals, and its design is not used."""
+
+    survey: Survey
+    is_factor_model: bool
+
+    @cached_property
+    def _means(self) -> tuple[Means, Floats]:
+        survey, counts = self.survey, self.survey.counts
+        outputs, sites = np.nonzero(counts.T)
+        overlaps = np.empty((len(sites), 0 if self.is_factor_model else counts.shape[1]))
+        for b in range(overlaps.shape[1]):
+            both = survey.sum_by_site(survey.measured & survey.measured[:, [b]])
+            overlaps[:, b] = (both / np.maximum(counts * counts[:, [b]], 1))[sites, outputs]
+        shares, sums = 1 / counts[sites, outputs], survey.sum_by_site(np.nan_to_num(survey.y))
+        means = Means(survey.points[sites], sites.astype(np.int32), shares, overlaps)
+        return means, sums[sites, outputs] * shares
+
+    @cached_property
+    def _scatters(self) -> list[Scatter]:
+        survey = self.survey
+        repeated = np.flatnonzero(survey.counts.max(axis=1)[survey.site_of_row] > 1)
+        if not len(repeated):
+            return []
+        measured, groups = survey.measured[repeated], []
+        if self.is_factor_model:  # independent noise lets each output stand alone
+            groups = [(np.array([a]), repeated[rows]) for a, rows in enumerate(measured.T)]
+        else:
+            patterns, labels = np.unique(measured, axis=0, return_inverse=True)
+            for pattern, members in zip(patterns, group_rows(labels.ravel())):
+                groups.append((np.flatnonzero(pattern), repeated[members]))
+        scatters = []
+        for outputs, rows in groups:
+            site = np.unique(survey.site_of_row[rows], return_inverse=True)[1]
+            sizes, y = np.bincount(site), survey.y[np.ix_(rows, outputs)]
+            if len(outputs) and len(rows) > len(sizes):
+                y -= np.column_stack([np.bincount(site, column) / sizes for column in y.T])[site]
+                scatters.append(Scatter(outputs, len(rows) - len(sizes), y.T @ y))
+        return scatters
+
+    def expand(
+        self, model: Coregionalization, tangents: list[Tangent], terms: list[Terms], informed: bool
+    ) -> Expansion:
+        """Differentiate by the parameters of ``differentiate_means``.
+
+        Unless ``informed``, which costs most, the information is left incomplete.
+        """
+        entries, tangent = noise_entries(len(model.loadings), self.is_factor_model), join(tangents)
+        p = len(tangent[0].nugget_rates) + model.loadings.size + len(entries[0])
+        problem = *model.programs, *tangent, model.loadings, model.noise_cov, *self._means
+
+        def summarize(task: tuple[Terms, slice]) -> tuple[Floats, Floats]:
+            (outputs, members, weights), rows = task
+            n_vectors = -(-(rows.stop - rows.start) // LANES) * len(outputs)
+            totals, roots = np.zeros((1 + p, LANES)), np.empty((p * informed, n_vectors, LANES))
+            differentiate_means(*problem, outputs, members[rows], weights[rows], totals, roots)
+            flat = roots.reshape(len(roots), n_vectors * LANES)
+            return totals.sum(axis=1), flat @ flat.T
+
+        def size(part: Terms) -> int:
+            return LANES * max(1, _TASK_ENTRIES // (LANES * p * len(part.outputs)))
+
+        tasks = [(part, rows) for part in terms for rows in chunks(len(part.weights), size(part))]
+        totals, information = np.zeros(1 + p), np.zeros((p, p))
+        for sums, gram in stream_tasks(summarize, tasks):
+            totals += sums
+            information += gram if informed else 0.0
+        noise = slice(-len(entries[0]), None)
+        for scatter in self._scatters:
+            within = expand_scatter(scatter, model.noise_cov, entries)
+            totals[0] += within.value
+            totals[noise] += within.gradient
+            information[noise, noise] += within.information
+        return Expansion(totals[0], totals[1:], information)
