@@ -4,11 +4,11 @@ A reading is a weighted sum of the fields plus independent noise. The rest of th
 become contrasts, which tell of the coefficients alone. Nothing is lost, and a neighbour costs the
 same however many rows and outputs it has.
 
-The channels of a factor model are its factors. Otherwise they are the outputs, and a reading holds
-what its output adds to the earlier ones there, so it is of use without them.
+The channels of a factor model are its factors. Otherwise they are the outputs, the rarest last, and
+a reading holds what its output adds to the earlier ones there, so it is of use without them.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -48,7 +48,8 @@ def _channels(model: Coregionalization, survey: Survey) -> tuple[Floats, Bools]:
     """Return each output's covariance with each channel, and the channels that each site has."""
     measured = survey.counts > 0
     if not model.is_factor_model:
-        return model.loadings @ model.loadings.T, measured
+        order = np.argsort(-measured.sum(axis=0), kind="stable")
+        return model.loadings @ model.loadings[order].T, measured[:, order]
     # A site with fewer outputs than factors serves those that it tells most about.
     precision = survey.counts @ (model.loadings**2 / model.noise_cov.diagonal()[:, np.newaxis])
     standing = np.argsort(np.argsort(-precision, axis=1, kind="stable"), axis=1)
@@ -165,12 +166,11 @@ class CoregionalNNGP:
         while len(order):
             width = max(1, widths[order[0]])
             rows, order = np.split(order, [min(512, chunk_size(width))])
-            groups.append(Group(rows, neighbors[rows, :width]))
+            groups.append(Group(rows, np.ascontiguousarray(neighbors[rows, :width])))
         return sources, groups
 
     def _weights(self, sources: Sources, points: Floats, group: Group) -> tuple[Floats, Floats]:
-        neighbors = np.ascontiguousarray(group.sources)
-        return self.covariance.krige_locally(*sources[:3], points[group.rows], neighbors)
+        return self.covariance.krige_locally(*sources[:3], points[group.rows], group.sources)
 
     def krige(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the fields' kriged Z, as (targets, fields, columns), and their errors' covariance."""
@@ -200,15 +200,13 @@ class CoregionalNNGP:
         targets = Targets(points)
         priors = [prior_sampler(field, like, everywhere, targets) for field in fields]
 
-        def prior_fields(rng: np.random.Generator, n_draws: int) -> Iterator[Floats]:
-            return (draw_prior(rng, n_draws)[site] for draw_prior, site in priors)
-
         def draw(rng: np.random.Generator, contrasts: Floats) -> Floats:
             # A draw from the prior, plus the kriged gap between the data and its own readings.
             drawn = np.empty((len(contrasts), len(points), len(fields)))
             gaps = sources.values @ contrasts.T
             gaps -= np.sqrt(sources.noise)[:, np.newaxis] * rng.standard_normal(gaps.shape)
-            for f, prior in enumerate(prior_fields(rng, len(contrasts))):
+            for f, (draw_prior, site) in enumerate(priors):
+                prior = draw_prior(rng, len(contrasts))[site]
                 gaps -= sources.loadings[:, [f]] * prior[:n]
                 drawn[..., f] = prior[n:].T
             for (rows, neighbors), of_fields in zip(groups, weights):

@@ -1,0 +1,455 @@
+"""Several outputs, each with its own ranges and its own sites."""
+
+from collections.abc import Callable, Iterable
+from copy import deepcopy
+from itertools import combinations
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from skspatial_bayes._estimators.base import SpatialEstimator
+from skspatial_bayes._estimators.docstrings import with_shared_docs
+from skspatial_bayes._estimators.forms import TakesCovariance
+from skspatial_bayes._inference.cokriging.fitting import fit_cokriging
+from skspatial_bayes._inference.cokriging.screening import measured_rows
+from skspatial_bayes._inference.distributions import PredictiveDistribution
+from skspatial_bayes._inference.estimates import MOST_CORRELATED_OUTPUTS
+from skspatial_bayes._inference.generalized.distributions import NORMAL_DF
+from skspatial_bayes._inference.mean_terms import TRENDS
+from skspatial_bayes._inference.mixture import KINDS
+from skspatial_bayes._inference.samples import FIELDS, PosteriorSamples, check_draw_request
+from skspatial_bayes._inference.summary import Estimate, Summary
+from skspatial_bayes._inference.training import Training
+from skspatial_bayes._inputs.layout import Layout
+from skspatial_bayes._inputs.outputs import read_outputs
+from skspatial_bayes._inputs.table import Table, read_sample_weight
+from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.checks import check_count, check_level, check_option, draw_seed
+from skspatial_bayes._runtime.persistence import public
+from skspatial_bayes._runtime.threads import chunks, progress
+from skspatial_bayes.covariance import Form
+from skspatial_bayes.covariance._anisotropy import describe_anisotropy
+
+_CHUNK_ENTRIES = 2**22
+
+
+@public
+@with_shared_docs
+class CokrigingRegressor(RegressorMixin, TakesCovariance, SpatialEstimator):
+    """Co-kriging: several outputs that borrow from each other, wherever each was measured.
+
+    A row of outputs is B x + L f(s) + noise. The fields f are independent, and each learns its own
+    copy of ``covariance``, so the outputs have their own ranges. NaN in y means "not measured". A
+    nearest-neighbour Gaussian process makes time and memory linear in the rows.
+
+    Parameters
+    ----------
+    n_factors : int, default=None
+        The number of fields. None is one for each output, and lets the noise be correlated within
+        a row. Fewer make a spatial factor model with independent noise, which suits many outputs.
+    n_neighbors : int, default=10
+        The earlier sites of its own output that a value conditions on. The other outputs share up
+        to three times as many, and predictions use more. With all sites, the model is exact.
+    $space
+    $covariance
+    trend : {"constant", "linear", None}, default="constant"
+        The mean besides the covariates. "linear" adds the coordinates, and None has no intercept.
+    n_threads : int, default=None
+        None uses all cores, or inside a joblib or Dask worker that worker's share.
+    random_state : int, RandomState or Generator, default=None
+        Seeds ``sample_posterior``. Fits and predictions always repeat.
+    verbose : int, default=0
+        Whether long steps show a progress bar.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_outputs, n_covariates)
+        The posterior mean of the covariates' coefficients. With one output, this and the next four
+        have no axis for it.
+    trend_coef_ : ndarray of shape (n_outputs, n_axes)
+        The coordinates' coefficients; empty unless ``trend="linear"``.
+    intercept_, sigma2_, tau2_ : ndarray of shape (n_outputs,)
+        Each output's intercept, spatial variance and noise variance.
+    output_cov_, output_corr_ : ndarray of shape (n_outputs, n_outputs)
+        The covariance and the correlation of the outputs' spatial parts at one site, noise aside.
+    noise_cov_ : ndarray of shape (n_outputs, n_outputs)
+        The covariance of the noise within a row.
+    loadings_ : ndarray of shape (n_outputs, n_fields)
+        The matrix L, in the outputs' units. An output that is constant adds no field.
+    covariances_ : list of Form
+        Each field's fitted covariance.
+    effective_ranges_ : ndarray of shape (n_fields,)
+        The distance at which each field's correlation falls to 0.05.
+    log_likelihood_ : float
+        That of all measured values, at the fitted parameters.
+    n_outputs_ : int
+        The number of columns of y.
+    output_names_ : ndarray of str
+        Their names, if y had any.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if X had any.
+    coord_indices_ : ndarray of int
+        The positions of the coordinates in X.
+
+    See Also
+    --------
+    ConjugateNNGPRegressor : Much quicker, for outputs that share their sites and their range.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skspatial_bayes import CokrigingRegressor
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.random((400, 2))
+    >>> field = np.sin(14 * X[:, 0]) * np.cos(11 * X[:, 1])
+    >>> Y = np.column_stack([field, 3 * field]) + rng.normal(0, 0.1, (400, 2))
+    >>> Y[40:, 0] = np.nan  # the costly output is known at 40 sites only
+    >>> model = CokrigingRegressor().fit(X, Y)
+    >>> bool(np.std(model.predict(X)[:, 0] - field) < 0.1)
+    True
+    """
+
+    __metadata_request__predict: ClassVar = {"return_std": True}
+
+    def __init__(
+        self,
+        *,
+        n_factors: int | None = None,
+        n_neighbors: int = 10,
+        coords: Any = None,
+        metric: str = "euclidean",
+        time: str | int | None = None,
+        time_scale: float | str | None = "auto",
+        covariance: str | Form = "exponential",
+        nu: float | str | None = None,
+        phi: float | str = "auto",
+        anisotropy: ArrayLike | str | None = "auto",
+        trend: str | None = "constant",
+        n_threads: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.n_factors = n_factors
+        self.n_neighbors = n_neighbors
+        self.coords = coords
+        self.metric = metric
+        self.time = time
+        self.time_scale = time_scale
+        self.covariance = covariance
+        self.nu = nu
+        self.phi = phi
+        self.anisotropy = anisotropy
+        self.trend = trend
+        self.n_threads = n_threads
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def _check_parameters(self) -> None:
+        self._check_covariance()
+        check_count("n_factors", self.n_factors, also=(None,))
+        check_count("n_neighbors", self.n_neighbors)
+        check_option("trend", self.trend, TRENDS)
+        draw_seed(deepcopy(self.random_state or 0))
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Fit the model. If that fails, the estimator stays as it was.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_rows, n_features)
+            The coordinates and the covariates.
+        y : array-like or data frame of shape (n_rows, n_outputs)
+            The outputs, with NaN for what was not measured. A single output may have no NaN.
+
+        Returns
+        -------
+        self
+        """
+        with self._fitting():
+            self._check_parameters()
+            table = self._read_training(X, y)
+            y, names = read_outputs(y, len(table), allow_gaps=True)
+            y = y.reshape(len(table), -1)
+            self.n_outputs_ = y.shape[1]
+            self.__dict__.pop("output_names_", None)
+            if names:
+                self.output_names_ = np.array(names, dtype=object)
+            if (n_factors := int(self.n_factors or y.shape[1])) > y.shape[1]:
+                raise ValueError(
+                    f"n_factors is {n_factors}, but y has only {y.shape[1]} output(s). For more "
+                    "ranges, give covariance a sum of terms."
+                )
+            layout = Layout.infer(table, self.coords, self.metric, self.time, allow_height=True)
+            choices = self._settled_forms(layout, "auto")
+            rows = measured_rows(Training.from_table(layout, table, y, np.ones(len(y))), self._labels)
+            settings = self.trend, choices, n_factors, int(self.n_neighbors)
+            self._layout, self._posterior = layout, fit_cokriging(rows, self._labels, *settings)
+            self._publish()
+        return self
+
+    @property
+    def _labels(self) -> list[str]:
+        return list(map(str, getattr(self, "output_names_", range(self.n_outputs_))))
+
+    def _shaped(self, array: Floats) -> Any:
+        """Drop the last axis, that of the outputs, if there is only one."""
+        return array if self.n_outputs_ > 1 else array[..., 0][()]
+
+    def _split(self, coefficients: Floats) -> tuple[Any, Floats, Floats]:
+        """Return the intercept, a linear trend's coefficients and the covariates'."""
+        n_space, is_linear = self._layout.n_space, self._posterior.terms.trend == "linear"
+        parts = 0, slice(1, 1 + is_linear * n_space), slice(1 + n_space, None)
+        intercept, trend, others = (self._shaped(coefficients[..., part, :]) for part in parts)
+        return intercept, trend, others
+
+    def _publish(self) -> None:
+        posterior, covariance = self._posterior, self._posterior.model.covariance
+        self.intercept_, trend, others = self._split(posterior.coefficients(posterior.beta))
+        self.trend_coef_, self.coef_ = trend.T, others.T
+        self.loadings_ = posterior.scales[:, np.newaxis] * covariance.loadings
+        self.output_cov_ = self.loadings_ @ self.loadings_.T
+        self.noise_cov_ = covariance.noise_cov * np.outer(posterior.scales, posterior.scales)
+        self.sigma2_ = self._shaped(self.output_cov_.diagonal().copy())
+        self.tau2_ = self._shaped(self.noise_cov_.diagonal().copy())
+        self.output_corr_ = _correlations(self.output_cov_)
+        self.covariances_ = [deepcopy(field.form) for field in covariance.fields]
+        self.effective_ranges_ = np.array([field.effective_range for field in covariance.fields])
+        self.log_likelihood_ = posterior.log_likelihood
+        self.coord_indices_ = np.array(self._layout.coord_columns)
+
+    def _fill(self, table: Table, n_results: int, compute: Callable[..., Any]) -> Floats:
+        """Fill an array of shape (n_results, n_rows[, n_outputs]), a chunk of rows at a time."""
+        width = self.n_outputs_ * (self.n_outputs_ + self._posterior.beta.size)
+        parts = chunks(len(table), int(np.clip(_CHUNK_ENTRIES // width, 64, 2**14)))
+        out, layout = np.empty((n_results, len(table), self.n_outputs_)), self._layout
+        with self._resources(), progress("Predicting", len(parts)) as advance:
+            for rows in parts:
+                out[:, rows] = compute(layout.points(table[rows]), layout.covariates(table[rows]))
+                advance()
+        return self._shaped(out)
+
+    def _marginals(self, X: ArrayLike, kind: str, with_sd: bool = True) -> Floats:
+        table = self._read_new(X)
+        return self._fill(
+            table, 1 + with_sd, lambda *rows: self._posterior.marginals(*rows, kind, with_sd)
+        )
+
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Floats | tuple[Floats, Floats]:
+        """Predict every output. A row's result does not depend on the other rows.
+
+        A training row that is asked about again has its missing outputs filled in, with the help of
+        the noise that they share with its measured ones. Those are smoothed.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_rows, n_features)
+            The same columns as at fit.
+        return_std : bool, default=False
+            Whether to return the sd too.
+
+        Returns
+        -------
+        mean : ndarray of shape (n_rows, n_outputs)
+            The posterior predictive mean.
+        std : ndarray of shape (n_rows, n_outputs)
+            The sd of an observation, noise included. Only if ``return_std``.
+        """
+        moments = self._marginals(X, "response", bool(return_std))
+        return (moments[0], moments[1]) if return_std else moments[0]
+
+    def predict_distribution(self, X: ArrayLike, kind: str = "response") -> PredictiveDistribution:
+        """Predict the whole marginal distribution of each output in each row.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_rows, n_features)
+            The same columns as at fit.
+        kind : {"response", "mean", "latent"}, default="response"
+            An observation; the same without its noise; or its spatial part alone.
+
+        Returns
+        -------
+        PredictiveDistribution
+            Its methods give (n_rows, n_outputs), and ``[:, j]`` picks one output.
+        """
+        check_option("kind", kind, KINDS)
+        moments = self._marginals(X, kind)
+        return PredictiveDistribution(moments[:1], moments[1:], NORMAL_DF)
+
+    def predict_interval(
+        self, X: ArrayLike, level: float = 0.95, kind: str | None = None
+    ) -> Floats:
+        """Predict a central interval for each output in each row.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_rows, n_features)
+            The same columns as at fit.
+        level : float, default=0.95
+            The probability inside the interval.
+        kind : {"response", "mean", "latent"}, default=None
+            As for ``predict_distribution``. None is "response".
+
+        Returns
+        -------
+        ndarray of shape (n_rows, 2, n_outputs)
+            The lower and upper ends.
+        """
+        check_level(level)
+        check_option("kind", kind, (*KINDS, None))
+        table, z = self._read_new(X), ndtri((1 + level) / 2)
+
+        def ends(points: Floats, covariates: Floats) -> list[Floats]:
+            mean, sd = self._posterior.marginals(points, covariates, kind or "response")
+            return [mean - z * sd, mean + z * sd]
+
+        return self._fill(table, 2, ends).swapaxes(0, 1)
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return R^2 over each output's measured rows, averaged over the outputs.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_rows, n_features)
+            The held-out rows.
+        y : array-like or data frame of shape (n_rows, n_outputs)
+            Their outputs, with NaN for what was not measured. An output needs two values to count.
+        sample_weight : array-like of shape (n_rows,), default=None
+            The rows' weights.
+
+        Returns
+        -------
+        float
+        """
+        predicted = self._marginals(X, "response", with_sd=False)[0]
+        (y, names), n_rows = read_outputs(y, len(predicted), allow_gaps=True), len(predicted)
+        if y.shape != predicted.shape:
+            raise ValueError(f"y has {y[0].size} outputs, but the model has {self.n_outputs_}.")
+        if names and hasattr(self, "output_names_") and names != self._labels:
+            raise ValueError(f"y has the columns {names}, but the model has {self._labels}.")
+        weights, scores = read_sample_weight(sample_weight, n_rows), []
+        for truth, guess in zip(y.reshape(n_rows, -1).T, predicted.reshape(n_rows, -1).T):
+            if np.count_nonzero(rows := ~np.isnan(truth) & (weights > 0)) > 1:
+                scores.append(r2_score(truth[rows], guess[rows], sample_weight=weights[rows]))
+        if not scores:
+            raise ValueError("R^2 needs an output that was measured in at least two rows of y.")
+        return float(np.mean(scores))
+
+    def sample_posterior(
+        self,
+        X: ArrayLike | None = None,
+        n_samples: int = 300,
+        include: Iterable[str] = FIELDS,
+        random_state: Any = None,
+    ) -> PosteriorSamples:
+        """Draw the coefficients and, given X, fields that are joint across rows and outputs.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_rows, n_features), default=None
+            Where to draw the fields. None draws the coefficients alone.
+        n_samples : int, default=300
+            The number of independent draws.
+        include : tuple of {"w", "mean", "y"}, default=("w", "mean", "y")
+            The outputs' spatial parts, their means, and observations.
+        random_state : int, RandomState or Generator, default=None
+            None takes the estimator's. A seed gives the same draws on any number of threads.
+
+        Returns
+        -------
+        PosteriorSamples
+            Draws are on the first axis, rows on the second, and outputs on the last. The variances
+            and ``output_cov`` do not vary.
+        """
+        check_is_fitted(self)
+        table, q = None if X is None else self._read_new(X), self.n_outputs_
+        n_rows = 0 if table is None else len(table)
+        names = check_draw_request(n_samples, include, n_rows, self.n_features_in_, q)
+        posterior, seed = self._posterior, self._seed(random_state)
+        beta, fields = posterior.draw_beta(n_samples, seed), dict[str, Any]()
+        if table is not None and names:
+            with self._resources():
+                rows = self._layout.points(table), self._layout.covariates(table)
+                fields = posterior.draw_fields(*rows, beta, seed, names)
+        intercept, trend, others = self._split(posterior.coefficients(beta))
+        return PosteriorSamples(
+            intercept=intercept,
+            coef=others,
+            trend_coef=trend if trend.size else None,
+            sigma2=np.repeat([self.sigma2_], n_samples, axis=0),
+            tau2=np.repeat([self.tau2_], n_samples, axis=0),
+            output_cov=np.repeat([self.output_cov_], n_samples, axis=0) if q > 1 else None,
+            coef_names=self._layout.covariate_names,
+            output_names=self._labels if hasattr(self, "output_names_") else None,
+            **{name: self._shaped(draws) for name, draws in fields.items()},
+        )
+
+    def summary(self) -> Summary:
+        """Tabulate each output's coefficients and variances, the correlations and the fields.
+
+        Returns
+        -------
+        Summary
+            Print it, or call its ``to_frame``.
+        """
+        check_is_fitted(self)
+        labels, rows = self._labels, []
+        for a, label in enumerate(labels):
+            own = self._coefficient_rows(a)
+            own.append(_point_value("sigma2", self.output_cov_[a, a]))
+            own.append(_point_value("tau2", self.noise_cov_[a, a]))
+            suffix = f"[{label}]" * (len(labels) > 1)
+            rows += [row._replace(name=row.name + suffix) for row in own]
+        covariance, notes = self._posterior.model.covariance, []
+        matrices = {"corr": self.output_corr_}
+        if not covariance.is_factor_model:
+            matrices["noise_corr"] = _correlations(self.noise_cov_)
+        if len(labels) > MOST_CORRELATED_OUTPUTS:
+            matrices, notes = {}, ["The correlations are too many to list: see output_corr_."]
+        for name, matrix in matrices.items():
+            for a, b in combinations(range(len(labels)), 2):
+                rows.append(_point_value(f"{name}[{labels[a]}, {labels[b]}]", matrix[a, b]))
+        notes.append(f"log likelihood: {self.log_likelihood_:.2f}")
+        for f, field in enumerate(covariance.fields):
+            rows.append(_point_value(f"effective_range[field {f}]", field.effective_range))
+            described = describe_anisotropy(field.anisotropy, field.axes)
+            notes += [f"field {f}: {note}" for note in (field.form, *described)]
+        notes.append("Intervals take the point values as known.")
+        return Summary(type(self).__name__, rows, notes)
+
+    def _coefficient_rows(self, output: int) -> list[Estimate]:
+        posterior, padding, z = self._posterior, self._posterior.terms.padding(), ndtri(0.975)
+        names = ["intercept", *self._layout.axis_names, *self._layout.covariate_names]
+        means = posterior.coefficients(posterior.beta)[:, output]
+        doubtful = padding @ ~posterior.identified[output] > 0
+        sds = np.where(doubtful, np.nan, posterior.coefficient_sds()[:, output])
+        figures = np.column_stack([means, sds, means - z * sds, means + z * sds]).tolist()
+        return [
+            Estimate._make([names[j], *figures[j], "not identified" if doubtful[j] else ""])
+            for j in np.flatnonzero(padding.any(axis=1))
+        ]
+
+
+def _point_value(name: str, value: float) -> Estimate:
+    return Estimate(name, float(value), np.nan, np.nan, np.nan, "point value")
+
+
+def _correlations(covariance: Floats) -> Floats:
+    """Return correlations, which are 0 for what has no variance."""
+    sds = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))
+    correlations = np.clip(covariance / sds / sds[:, np.newaxis], -1, 1)
+    np.fill_diagonal(correlations, 1)
+    return correlations

@@ -1,0 +1,28 @@
+"""Keep the values that count, and warn of those that would mislead."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skspatial_bayes._inference.screening import find_copies, warn_of_copies, warn_of_wild_values
+from skspatial_bayes._inference.training import Training
+
+
+def measured_rows(training: Training, labels: list[str]) -> Training:
+    """Return the rows that hold a value. One that is a copy of another counts as not measured."""
+    y, n_doubtful = training.y.copy(), 0
+    if (empty := np.isnan(y).all(axis=0)).any():
+        raise ValueError(
+            f"Output {', '.join(np.array(labels)[empty])} of y is never measured: it holds only "
+            "NaN. Drop that column. In cross-validation, give every training fold some values."
+        )
+    for label, column in zip(labels, y.T):
+        rows = np.flatnonzero(~np.isnan(column))
+        own = training.covariates[rows], column[rows], training.noise[rows]
+        warn_of_wild_values(*own, f"Output {label}" if len(labels) > 1 else "y", rows)
+        if copies := find_copies(training.points[rows], training.layout.n_space, *own):
+            column[np.delete(rows, copies.kept)] = np.nan
+            n_doubtful = max(n_doubtful, copies.n_doubtful)
+    n_copies = np.count_nonzero((np.isnan(y) != np.isnan(training.y)).any(axis=1))
+    warn_of_copies(n_copies, n_doubtful, len(y))
+    return replace(training, y=y)[np.flatnonzero(~np.isnan(y).all(axis=1))]
