@@ -4,6 +4,7 @@ from importlib import import_module
 from types import ModuleType
 
 from skspatial_bayes._estimators.boosting import SpatialBoostingRegressor
+from skspatial_bayes._estimators.cokriging import CokrigingRegressor
 from skspatial_bayes._estimators.exact import ConjugateGPRegressor
 from skspatial_bayes._estimators.generalized_classifier import NNGPClassifier
 from skspatial_bayes._estimators.generalized_regressor import GeneralizedNNGPRegressor
@@ -25,6 +26,7 @@ from skspatial_bayes._inference.samples import PosteriorSamples
 from skspatial_bayes._inference.summary import Summary
 
 __all__ = [
+    "CokrigingRegressor",
     "ConjugateGPRegressor",
     "ConjugateLinearRegressor",
     "ConjugateNNGPRegressor",
