@@ -20,6 +20,7 @@ SECTIONS = [
     "overheads",
     "profile",
     "latent",
+    "outputs",
     "low_rank",
     "meta",
     "glmm",

@@ -11,11 +11,11 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from skspatial_bayes._estimators.reach import predict_distribution
 from skspatial_bayes._inference.distributions import PredictiveDistribution
 from skspatial_bayes._inputs.labels import is_second_class
-from skspatial_bayes._inputs.table import read_vector
+from skspatial_bayes._inputs.outputs import read_outputs
 from skspatial_bayes._runtime.arrays import Floats
-from skspatial_bayes._runtime.checks import check_level
+from skspatial_bayes._runtime.checks import check_level, check_option
 
-Scorer = TypeVar("Scorer", bound=Callable[..., float])
+Scorer = TypeVar("Scorer", bound=Callable[..., Any])
 
 __all__ = [
     "coverage",
@@ -29,6 +29,16 @@ __all__ = [
 ]
 
 _NORMAL_DF = 1e12
+_SHARED_DOCS = {
+    "$y_true": [
+        "y_true : array-like of shape (n_rows,) or (n_rows, n_outputs)",
+        "    The observed values. Among several outputs, NaN is not measured, and is skipped.",
+    ],
+    "$multioutput": [
+        'multioutput : {"uniform_average", "raw_values"}, default="uniform_average"',
+        "    Whether to average the outputs' scores, whatever their units, or to return each.",
+    ],
+}
 
 
 def _distribution(prediction: Any, std: ArrayLike | None) -> PredictiveDistribution:
@@ -36,21 +46,59 @@ def _distribution(prediction: Any, std: ArrayLike | None) -> PredictiveDistribut
         raise TypeError("Pass either the result of predict_distribution, or a mean and a std.")
     if std is None:
         return prediction
-    mean = read_vector(prediction, len(prediction), "The mean")
-    spread = read_vector(np.full(len(mean), std) if np.ndim(std) == 0 else std, len(mean), "std")
+    mean = read_outputs(prediction, len(prediction), name="The mean")[0]
+    spread = np.full(mean.shape, std) if np.ndim(std) == 0 else std
+    spread = _read_like(spread, mean.shape, "std")
     if spread.min() < 0:
         raise ValueError("std must not be negative.")
-    return PredictiveDistribution(mean, spread, _NORMAL_DF)
+    return PredictiveDistribution([mean], spread, _NORMAL_DF)
 
 
-def _ends(y_true: ArrayLike, interval: Any, level: float) -> tuple[Floats, Floats, Floats]:
+def _read_like(values: Any, shape: tuple[int, ...], name: str, allow_gaps: bool = False) -> Floats:
+    array = read_outputs(values, shape[0], allow_gaps, name)[0]
+    if array.shape != shape:
+        raise ValueError(f"{name} has shape {array.shape}, but the predictions have {shape}.")
+    return array
+
+
+def _average(
+    score: Callable[[Floats], Floats],
+    y_true: ArrayLike,
+    shape: tuple[int, ...],
+    multioutput: str,
+    finish: Callable[[Floats], Floats] = np.asarray,
+) -> Any:
+    """Average a score over each output's measured rows, and then over the outputs."""
+    check_option("multioutput", multioutput, ("uniform_average", "raw_values"))
+    y = _read_like(y_true, shape, "y_true", allow_gaps=True)
+    if not (measured := ~np.isnan(y)).any():
+        raise ValueError("y_true holds only NaN.")
+    totals = np.where(measured, score(np.nan_to_num(y)), 0.0).sum(axis=0)
+    with np.errstate(invalid="ignore"):
+        by_output = np.atleast_1d(finish(totals / measured.sum(axis=0)))
+    if multioutput == "raw_values":
+        return by_output
+    return float(by_output[np.atleast_1d(measured.any(axis=0))].mean())
+
+
+def _ends(interval: Any, level: float) -> tuple[Floats, Floats]:
     check_level(level)
     if isinstance(interval, PredictiveDistribution):
         interval = interval.interval(level)
     ends = np.asarray(interval, dtype=np.float64)
-    if ends.ndim != 2 or ends.shape[1] != 2 or not np.all(ends[:, 0] <= ends[:, 1]):
-        raise ValueError("interval must have shape (n_rows, 2), no NaN, and the lower end first.")
-    return read_vector(y_true, len(ends), "y_true"), ends[:, 0], ends[:, 1]
+    if ends.ndim not in (2, 3) or ends.shape[1] != 2 or not np.all(ends[:, 0] <= ends[:, 1]):
+        raise ValueError(
+            "interval must have shape (n_rows, 2) or (n_rows, 2, n_outputs), no NaN, and the lower "
+            "end first."
+        )
+    return ends[:, 0], ends[:, 1]
+
+
+def _documents_outputs(score: Scorer) -> Scorer:
+    indent = "\n    " if "\n    Parameters" in (score.__doc__ or "") else "\n"
+    for name, lines in _SHARED_DOCS.items():
+        score.__doc__ = score.__doc__ and score.__doc__.replace(name, indent.join(lines))
+    return score
 
 
 def _predicted(estimator: Any, X: ArrayLike, noise_weight: ArrayLike | None) -> Any:
@@ -70,19 +118,20 @@ def _outcomes(estimator: Any, y: ArrayLike) -> ArrayLike:
     return is_second_class(y, estimator.classes_) if is_classifier(estimator) else y
 
 
-def rmspe(y_true: ArrayLike, y_pred: Any) -> float:
+@_documents_outputs
+def rmspe(y_true: ArrayLike, y_pred: Any, *, multioutput: str = "uniform_average") -> Any:
     """Compute the root mean squared prediction error, in the units of y. Lower is better.
 
     Parameters
     ----------
-    y_true : array-like of shape (n_rows,)
-        The observed values.
-    y_pred : array-like of shape (n_rows,) or PredictiveDistribution
+    $y_true
+    y_pred : array-like shaped like y_true or PredictiveDistribution
         The predictions.
+    $multioutput
 
     Returns
     -------
-    float
+    float or ndarray of shape (n_outputs,)
 
     Examples
     --------
@@ -92,25 +141,32 @@ def rmspe(y_true: ArrayLike, y_pred: Any) -> float:
     """
     if isinstance(y_pred, PredictiveDistribution):
         y_pred = y_pred.mean()
-    errors = read_vector(y_true, len(y_pred), "y_true") - read_vector(y_pred, len(y_pred), "y_pred")
-    return float(np.sqrt(np.mean(errors**2)))
+    predicted = read_outputs(y_pred, len(y_pred), name="y_pred")[0]
+    return _average(lambda y: (y - predicted) ** 2, y_true, predicted.shape, multioutput, np.sqrt)
 
 
-def crps(y_true: ArrayLike, prediction: Any, std: ArrayLike | None = None) -> float:
+@_documents_outputs
+def crps(
+    y_true: ArrayLike,
+    prediction: Any,
+    std: ArrayLike | None = None,
+    *,
+    multioutput: str = "uniform_average",
+) -> Any:
     """Compute the mean continuous ranked probability score, in the units of y. Lower is better.
 
     Parameters
     ----------
-    y_true : array-like of shape (n_rows,)
-        The observed values.
-    prediction : PredictiveDistribution or array-like of shape (n_rows,)
+    $y_true
+    prediction : PredictiveDistribution or array-like shaped like y_true
         The result of ``predict_distribution``, or the means of normal distributions.
-    std : array-like of shape (n_rows,), default=None
+    std : array-like shaped like y_true, default=None
         The sds that go with such means.
+    $multioutput
 
     Returns
     -------
-    float
+    float or ndarray of shape (n_outputs,)
 
     Examples
     --------
@@ -119,67 +175,84 @@ def crps(y_true: ArrayLike, prediction: Any, std: ArrayLike | None = None) -> fl
     0.2337
     """
     distribution = _distribution(prediction, std)
-    return float(distribution.crps(read_vector(y_true, len(distribution), "y_true")).mean())
+    return _average(distribution.crps, y_true, distribution.shape, multioutput)
 
 
-def log_score(y_true: ArrayLike, prediction: Any, std: ArrayLike | None = None) -> float:
+@_documents_outputs
+def log_score(
+    y_true: ArrayLike,
+    prediction: Any,
+    std: ArrayLike | None = None,
+    *,
+    multioutput: str = "uniform_average",
+) -> Any:
     """Compute the mean log predictive density. Higher is better.
 
     Parameters
     ----------
-    y_true : array-like of shape (n_rows,)
-        The observed values.
-    prediction : PredictiveDistribution or array-like of shape (n_rows,)
+    $y_true
+    prediction : PredictiveDistribution or array-like shaped like y_true
         The result of ``predict_distribution``, or the means of normal distributions.
-    std : array-like of shape (n_rows,), default=None
+    std : array-like shaped like y_true, default=None
         The sds that go with such means.
+    $multioutput
 
     Returns
     -------
-    float
+    float or ndarray of shape (n_outputs,)
     """
     distribution = _distribution(prediction, std)
-    return float(distribution.logpdf(read_vector(y_true, len(distribution), "y_true")).mean())
+    return _average(distribution.logpdf, y_true, distribution.shape, multioutput)
 
 
-def interval_score(y_true: ArrayLike, interval: Any, level: float = 0.95) -> float:
+@_documents_outputs
+def interval_score(
+    y_true: ArrayLike, interval: Any, level: float = 0.95, *, multioutput: str = "uniform_average"
+) -> Any:
     """Compute the mean width of central intervals plus a penalty for misses. Lower is better.
 
     Parameters
     ----------
-    y_true : array-like of shape (n_rows,)
-        The observed values.
-    interval : array-like of shape (n_rows, 2) or PredictiveDistribution
+    $y_true
+    interval : array-like of shape (n_rows, 2[, n_outputs]) or PredictiveDistribution
         The result of ``predict_interval`` or of ``predict_distribution``.
     level : float, default=0.95
         The intervals' level. A miss costs its distance times 2 / (1 - level).
+    $multioutput
 
     Returns
     -------
-    float
+    float or ndarray of shape (n_outputs,)
     """
-    y, lower, upper = _ends(y_true, interval, level)
-    return float(np.mean(upper - lower + 2 / (1 - level) * np.abs(y - np.clip(y, lower, upper))))
+    lower, upper = _ends(interval, level)
+
+    def score(y: Floats) -> Floats:
+        return upper - lower + 2 / (1 - level) * np.abs(y - np.clip(y, lower, upper))
+
+    return _average(score, y_true, lower.shape, multioutput)
 
 
-def coverage(y_true: ArrayLike, interval: Any, level: float = 0.95) -> float:
+@_documents_outputs
+def coverage(
+    y_true: ArrayLike, interval: Any, level: float = 0.95, *, multioutput: str = "uniform_average"
+) -> Any:
     """Compute the share of values inside their intervals.
 
     Parameters
     ----------
-    y_true : array-like of shape (n_rows,)
-        The observed values.
-    interval : array-like of shape (n_rows, 2) or PredictiveDistribution
+    $y_true
+    interval : array-like of shape (n_rows, 2[, n_outputs]) or PredictiveDistribution
         The result of ``predict_interval`` or of ``predict_distribution``.
     level : float, default=0.95
         The level at which to take a distribution's intervals.
+    $multioutput
 
     Returns
     -------
-    float
+    float or ndarray of shape (n_outputs,)
     """
-    y, lower, upper = _ends(y_true, interval, level)
-    return float(np.mean((lower <= y) & (y <= upper)))
+    lower, upper = _ends(interval, level)
+    return _average(lambda y: 1.0 * ((lower <= y) & (y <= upper)), y_true, lower.shape, multioutput)
 
 
 def neg_rmspe_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) -> float:
@@ -191,7 +264,7 @@ def neg_rmspe_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) -> float:
         Any fitted regressor, Pipeline or search. A binary classifier is scored by its probability.
     X : array-like or data frame
         The held-out rows.
-    y : array-like of shape (n_rows,)
+    y : array-like of shape (n_rows,) or (n_rows, n_outputs)
         Their values.
 
     Returns
@@ -216,7 +289,7 @@ def neg_crps_scorer(
         A fitted estimator with ``predict_distribution``, or a Pipeline or search that ends in one.
     X : array-like or data frame
         The held-out rows.
-    y : array-like of shape (n_rows,)
+    y : array-like of shape (n_rows,) or (n_rows, n_outputs)
         Their values.
     noise_weight : array-like of shape (n_rows,), default=None
         Their weights, for a Gaussian model. Under metadata routing a search passes them on.
@@ -240,7 +313,7 @@ def log_score_scorer(
         A fitted estimator with ``predict_distribution``, or a Pipeline or search that ends in one.
     X : array-like or data frame
         The held-out rows.
-    y : array-like of shape (n_rows,)
+    y : array-like of shape (n_rows,) or (n_rows, n_outputs)
         Their values.
     noise_weight : array-like of shape (n_rows,), default=None
         Their weights, for a Gaussian model. Under metadata routing a search passes them on.

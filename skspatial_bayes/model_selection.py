@@ -305,8 +305,8 @@ def column_importances(model: Any) -> Floats:
     Returns
     -------
     ndarray of shape (n_features,)
-        For a covariate, how many posterior sds its coefficient lies from 0, whatever its unit; in
-        a GLMM, the root mean square over the partitions. The coordinates, time and exposure get
+        For a covariate, how many posterior sds its coefficient lies from 0, whatever its unit; the
+        root mean square over any outputs or partitions. The coordinates, time and exposure get
         more than any covariate, and more than 10, so that they are kept.
 
     Examples
@@ -323,7 +323,8 @@ def column_importances(model: Any) -> Floats:
     estimator, _ = unwrap(model, None, "sample_posterior")
     if getattr(estimator, "_encoding", None) is not None:
         raise ValueError("Coefficients do not rate a boosted model: use permutation_importance.")
-    draws = estimator.sample_posterior(n_samples=_IMPORTANCE_DRAWS, random_state=0).coef
+    samples = estimator.sample_posterior(n_samples=_IMPORTANCE_DRAWS, random_state=0)
+    draws = samples.coef if samples.output_cov is None else samples.coef.swapaxes(1, 2)
     mean, sd = np.atleast_2d(draws.mean(axis=0), draws.std(axis=0))
     scores = np.sqrt(np.mean((mean / np.where(sd > 0, sd, np.inf)) ** 2, axis=0))
     covariates, n_columns = estimator._layout.covariate_columns, estimator.n_features_in_
@@ -353,7 +354,8 @@ def loo_predict(model: Any) -> PredictiveDistribution:
     Returns
     -------
     PredictiveDistribution
-        One row for each training row, in their order. Every function of
+        One row for each training row, in their order, with all its outputs left out together.
+        Every function of
         :mod:`skspatial_bayes.metrics` takes it.
 
     Examples

@@ -81,9 +81,7 @@ def own_folds(cv: Any, training: Training, seed: int) -> Folds:
 
 def log_density(estimator: GaussianEstimator, rows: Training) -> Floats:
     """Return the log predictive density of rows that the estimator has not seen."""
-    targets = Targets(rows.points)
-    distribution = estimator._mixture.distribution(targets, rows.covariates, "response", rows.noise)
-    return distribution.logpdf(rows.y)
+    return estimator._mixture.log_density(Targets(rows.points), rows.covariates, rows.y, rows.noise)
 
 
 def cross_validate(
@@ -105,7 +103,7 @@ def cross_validate(
 
     def fit_whole(j: int) -> tuple[GaussianEstimator, Floats | None]:
         estimator = fit(j, training)
-        scores = estimator._leave_one_out().logpdf(training.y) if folds is None else None
+        scores = estimator._mixture.leave_one_out()[1] if folds is None else None
         if not keep_factors:
             estimator._mixture.drop_factors()
         return estimator, scores

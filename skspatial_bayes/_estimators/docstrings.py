@@ -16,9 +16,11 @@ _SPACE = """coords : list of str or int, default=None
 _PRIORS = """beta_prior : tuple of (mean, cov), default=None
         beta | sigma2 ~ N(mean, sigma2 * cov), for the intercept, a linear trend's terms, then the
         covariates. Scalars broadcast, and a vector ``cov`` is a diagonal. None is flat.
+        With several outputs, ``mean`` may have a row for each.
     sigma2_prior : tuple of (shape, scale), default=None
         The inverse-gamma prior of sigma2. None is weak and free of units: a shape of 2, and a prior
-        mean at which y has the least-squares residual variance."""
+        mean at which y has the least-squares residual variance. With several outputs, each one's
+        sigma2 has this prior, and ``scale`` may be a vector, or half an inverse-Wishart matrix."""
 
 _RUNNING = """random_state : int, RandomState or Generator, default=None
         Seeds the draws, and any random ordering, knots or subsets. With None the draws vary from
@@ -59,10 +61,16 @@ _GP_PARAMETERS = f"""{_SPACE}
         None uses all cores, or inside a joblib or Dask worker that worker's share.
     {_RUNNING}"""
 
-_MEAN_ATTRIBUTES = """coef_ : ndarray of shape (n_covariates,)
+_MEAN_ATTRIBUTES = """coef_ : ndarray of shape (n_covariates,) or (n_outputs, n_covariates)
         The posterior mean of the covariates' coefficients, in the order of X.
-    intercept_ : float
+    intercept_ : float or ndarray of shape (n_outputs,)
         The posterior mean of the intercept; 0 if there is none.
+    output_cov_ : ndarray of shape (n_outputs, n_outputs)
+        The posterior mean of the covariance between outputs. Its diagonal is ``sigma2_``.
+    n_outputs_ : int
+        The number of columns of y.
+    output_names_ : ndarray of str
+        Their names, if y was a data frame with several.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of str
@@ -71,7 +79,7 @@ _MEAN_ATTRIBUTES = """coef_ : ndarray of shape (n_covariates,)
 _SPATIAL_ATTRIBUTES = f"""{_MEAN_ATTRIBUTES}
     trend_coef_ : ndarray
         The coordinates' coefficients; empty unless ``trend="linear"``.
-    sigma2_, tau2_ : float
+    sigma2_, tau2_ : float or ndarray of shape (n_outputs,)
         The posterior means of the spatial variance and of the noise variance.
     covariance_ : Form
         The fitted covariance, or a mixture's heaviest. With ``delta2_``, it repeats the fit.

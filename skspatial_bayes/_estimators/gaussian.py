@@ -3,24 +3,27 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skspatial_bayes._estimators.base import SpatialEstimator
 from skspatial_bayes._inference.distributions import PredictiveDistribution
 from skspatial_bayes._inference.draws import draw_posterior
-from skspatial_bayes._inference.estimates import summarize
+from skspatial_bayes._inference.estimates import MOST_CORRELATED_OUTPUTS, summarize
 from skspatial_bayes._inference.mixture import KINDS, Mixture
 from skspatial_bayes._inference.samples import FIELDS, PosteriorSamples, check_draw_request
 from skspatial_bayes._inference.screening import find_copies, warn_of_copies, warn_of_wild_values
 from skspatial_bayes._inference.summary import Summary
 from skspatial_bayes._inference.training import Training
 from skspatial_bayes._inputs.layout import Layout
-from skspatial_bayes._inputs.table import Table, read_noise_weight, read_vector
+from skspatial_bayes._inputs.outputs import Outputs, read_outputs
+from skspatial_bayes._inputs.table import Table, read_noise_weight
 from skspatial_bayes._models.base import Targets
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.checks import check_level, check_memory, check_option, warn
@@ -42,6 +45,11 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
     _positions: Ints | None = None
     """Each training row's position among those that are no copies, if some are."""
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
     def _check_parameters(self) -> None:
         """Refuse bad parameters, before any work is done."""
 
@@ -60,8 +68,9 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
         ----------
         X : array-like or data frame of shape (n_rows, n_features)
             The coordinates and the covariates.
-        y : array-like of shape (n_rows,)
-            The response.
+        y : array-like or data frame of shape (n_rows,) or (n_rows, n_outputs)
+            The response. Several outputs share one range and noise ratio, and add a last axis to
+            every prediction and draw.
         noise_weight : array-like of shape (n_rows,), default=None
             Row i has the noise variance ``tau2 / noise_weight[i]``.
 
@@ -87,15 +96,24 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
 
     def _read_rows(self, X: Any, y: Any, noise_weight: Any, first: bool = True) -> Training:
         table = self._read_training(X, y, reset=first)
-        y, weights = read_vector(y, len(table)), read_noise_weight(noise_weight, len(table))
+        (y, names), weights = (
+            read_outputs(y, len(table)),
+            read_noise_weight(noise_weight, len(table)),
+        )
         if not first:
             self._layout.check(table)
+            self._mixture.outputs.check_same(y, names)
         layout = self._infer_layout(table) if first else self._layout.covering(table)
         training = Training.from_table(layout, table, y, weights)
+        regressors = training.points, training.covariates
+        outputs = Outputs.of(y, names, *regressors) if first else self._mixture.outputs
+        training = replace(training, outputs=outputs)
         return self._screened(training) if layout.n_space else training
 
     def _screened(self, training: Training) -> Training:
-        warn_of_wild_values(training.covariates, training.y, training.noise)
+        for label, y in zip(training.outputs.labels, training.y.reshape(len(training), -1).T):
+            name = f"Output {label}" if training.outputs.shape else "y"
+            warn_of_wild_values(training.covariates, y, training.noise, name)
         self.__dict__.pop("_positions", None)
         rows = training.points, training.layout.n_space, training.covariates, training.y
         if copies := find_copies(*rows, training.noise):
@@ -111,15 +129,17 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
     def _publish(self, mixture: Mixture, layout: Layout) -> None:
         """Set the attributes. In a mixture they are posterior means."""
         self._mixture, self._layout = mixture, layout
-        coefficients = mixture.average(lambda c: c.coefficients(c.posterior.beta))
+        coefficients = mixture.average(lambda c: c.mean_coefficients)
         linear = any(component.terms.trend == "linear" for component in mixture.components)
-        self.intercept_ = float(coefficients[0])
-        self.trend_coef_ = coefficients[1 : 1 + linear * layout.n_space]
-        self.coef_ = coefficients[1 + layout.n_space :]
-        self.sigma2_ = float(mixture.average(lambda c: c.posterior.sigma2))
-        self.tau2_ = float(
+        for_each_output: Any = np.array if mixture.outputs.shape else float
+        self.intercept_ = for_each_output(coefficients[0])
+        self.trend_coef_ = coefficients[1 : 1 + linear * layout.n_space].T
+        self.coef_ = coefficients[1 + layout.n_space :].T
+        self.sigma2_ = for_each_output(mixture.average(lambda c: c.posterior.sigma2))
+        self.tau2_ = for_each_output(
             mixture.average(lambda c: c.posterior.sigma2 * c.model.covariance.delta2)
         )
+        self._publish_outputs()
         if not layout.n_space:
             return
 
@@ -136,12 +156,21 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
         self.jitter_ = max(component.model.covariance.jitter for component in mixture.components)
         self.coord_indices_ = np.array(layout.coord_columns)
 
+    def _publish_outputs(self) -> None:
+        outputs = self._mixture.outputs
+        self.n_outputs_ = len(outputs)
+        self.output_cov_ = self._mixture.average(lambda c: c.posterior.output_cov)
+        self.__dict__.pop("output_names_", None)
+        if outputs.names:
+            self.output_names_ = np.array(outputs.names, dtype=object)
+
     def _predict_chunks(
-        self, table: Table, n_outputs: int, compute: Callable[..., Any], *noise: Floats
+        self, table: Table, n_results: int, compute: Callable[..., Any], *noise: Floats
     ) -> Floats:
-        """Fill an array of shape (n_outputs, n_rows) in chunks, so memory stays near its size."""
-        size = int(np.clip(2**22 // len(self._mixture.components), 2**12, 2**17))
-        out, parts = np.empty((n_outputs, len(table))), chunks(len(table), size)
+        """Fill an array of shape (n_results, n_rows[, n_outputs]), with little other memory."""
+        width = len(self._mixture.components) * self.n_outputs_
+        parts = chunks(len(table), int(np.clip(2**22 // width, 2**12, 2**17)))
+        out = np.empty((n_results, len(table), *self._mixture.outputs.shape))
         with self._resources(), progress("Predicting", len(parts)) as advance:
             for rows in parts:
                 out[:, rows] = compute(*self._encode(table[rows]), *(one[rows] for one in noise))
@@ -181,9 +210,9 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
 
         Returns
         -------
-        mean : ndarray of shape (n_rows,)
+        mean : ndarray of shape (n_rows,) or (n_rows, n_outputs)
             The posterior predictive mean.
-        std : ndarray of shape (n_rows,)
+        std : ndarray of the same shape
             The sd of a new observation, noise included. Only if ``return_std``.
         """
         table = self._read_new(X)
@@ -220,7 +249,7 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
 
         Returns
         -------
-        ndarray of shape (n_rows, 2)
+        ndarray of shape (n_rows, 2) or (n_rows, 2, n_outputs)
             The lower and upper ends.
         """
         check_level(level)
@@ -229,9 +258,10 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
         noise = self._read_noise(noise_weight, len(table), wanted == "response")
 
         def ends(targets: Targets, covariates: Floats, noise: Floats) -> Floats:
-            return self._mixture.distribution(targets, covariates, wanted, noise).interval(level).T
+            distribution = self._mixture.distribution(targets, covariates, wanted, noise)
+            return distribution.interval(level).swapaxes(0, 1)
 
-        return self._predict_chunks(table, 2, ends, noise).T
+        return self._predict_chunks(table, 2, ends, noise).swapaxes(0, 1)
 
     def predict_distribution(
         self, X: ArrayLike, kind: str = "response", noise_weight: ArrayLike | None = None
@@ -256,7 +286,8 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
         table, mixture = self._read_new(X), self._mixture
         size = len(mixture.components)
         what = f"A mixture of {size:,} components at {len(table):,} rows"
-        check_memory(24.0 * size * len(table), what, "Use predict or predict_interval instead.")
+        n_bytes = 24.0 * size * len(table) * self.n_outputs_
+        check_memory(n_bytes, what, "Use predict or predict_interval instead.")
         noise = self._read_noise(noise_weight, len(table), kind == "response")
 
         def parameters(targets: Targets, covariates: Floats, noise: Floats) -> Floats:
@@ -292,12 +323,14 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
         Returns
         -------
         PosteriorSamples
-            Draws are on the first axis, and rows on the second.
+            Draws are on the first axis, rows on the second, and several outputs on the last.
         """
         check_is_fitted(self)
         table = None if X is None else self._read_new(X)
         n_rows = 0 if table is None else len(table)
-        fields = check_draw_request(n_samples, include, n_rows, self.n_features_in_)
+        fields = check_draw_request(
+            n_samples, include, n_rows, self.n_features_in_, self.n_outputs_
+        )
         targets, covariates = (None, None) if table is None else self._encode(table)
         if table is None and noise_weight is not None:
             raise ValueError("noise_weight is for the rows of X, but X is None.")
@@ -325,6 +358,8 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
             notes.append(
                 "Collinear columns do not harm predictions. Of one-hot ones, drop the first."
             )
+        if self.n_outputs_ > MOST_CORRELATED_OUTPUTS:
+            notes.append("The correlations are too many to list: see output_cov_.")
         if hasattr(self, "log_evidence_"):
             notes.append(f"log evidence: {self.log_evidence_:.2f}")
         if self._layout.n_space:
@@ -345,11 +380,13 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
         return notes
 
     def _upgrade(self, version: int) -> None:
+        if hasattr(self, "_mixture") and not hasattr(self, "n_outputs_"):
+            self._publish_outputs()
         if version == 1 and hasattr(self, "phi_"):
             self.covariance_ = deepcopy(self._mixture.heaviest.model.covariance.form)
 
     def _leave_one_out(self) -> PredictiveDistribution:
-        return self._mixture.leave_one_out()
+        return self._mixture.leave_one_out()[0]
 
     def _structure_seed(self) -> int:
         """Seed knots, orderings and subsets. With no ``random_state`` a fit still repeats."""

@@ -227,7 +227,8 @@ class GeneralizedNNGP(TakesCovariance, SpatialEstimator):
         table = None if X is None else self._read_new(X)
         n_rows = 0 if table is None else len(table)
         names = check_draw_request(n_samples, include, n_rows, self.n_features_in_)
-        seed, fields = self._seed(random_state), {}
+        seed = self._seed(random_state)
+        fields: dict[str, Any] = {}
         beta = self._posterior.draw_beta(n_samples, seed)
         if table is not None and names:
             with self._resources():

@@ -309,7 +309,7 @@ class MosaicGLMM(SpatialEstimator):
         sampler = PosteriorSampler(self._mosaic, n_samples, self._seed(random_state))
         with self._resources():
             beta, sigma2 = sampler.parameters(self._scaling)
-            fields = {}
+            fields: dict[str, Any] = {}
             if table is not None and names:
                 exposure = self._layout.exposure(table)
                 fields = sampler.fields(*self._model_inputs(table), exposure, names)

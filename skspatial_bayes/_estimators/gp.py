@@ -55,7 +55,9 @@ class GPEstimator(TakesCovariance, GaussianEstimator):
     def _evidence(self, training: Training, recipe: Recipe) -> Evidence:
         terms, rows = training.centred(self.trend)
         priors = {"beta_prior": self.beta_prior, "sigma2_prior": self.sigma2_prior}
-        return Evidence(rows, recipe, partial(Prior.build, terms, **priors))
+        return Evidence(
+            rows, recipe, partial(Prior.build, terms, outputs=training.outputs, **priors)
+        )
 
     def _learn(self, evidence: Evidence, layout: Layout, pilot_only: bool = False) -> Learned:
         return learn_covariance(evidence, self._specifications(layout), pilot_only)
@@ -107,6 +109,7 @@ class GPEstimator(TakesCovariance, GaussianEstimator):
                 return Component(terms, prior, model, posterior)
 
             mixture = Mixture(map_components(fit_node, nodes), weights)
+            self.log_evidence_ += mixture.heaviest.posterior.redundant
         else:
             component = Component(terms, prior, *evidence.fit(mode))
             mixture = Mixture([component], np.ones(1))

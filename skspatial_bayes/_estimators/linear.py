@@ -29,7 +29,7 @@ class ConjugateLinearRegressor(StreamingEstimator):
     Attributes
     ----------
     $mean_attributes
-    sigma2_, tau2_ : float
+    sigma2_, tau2_ : float or ndarray of shape (n_outputs,)
         Both are the posterior mean of the noise variance.
     $evidence
 
@@ -55,7 +55,9 @@ class ConjugateLinearRegressor(StreamingEstimator):
 
     def _fit_mixture(self, training: Training) -> Mixture:
         terms, rows = training.centred("constant")
-        prior = Prior.build(terms, rows.moments, self.beta_prior, self.sigma2_prior)
+        prior = Prior.build(
+            terms, rows.moments, self.beta_prior, self.sigma2_prior, training.outputs
+        )
         model = IndependentRows(rows, rows.independent_statistics())
         posterior = Posterior.of(model, prior)
         self.log_evidence_ = posterior.log_evidence

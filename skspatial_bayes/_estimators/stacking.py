@@ -146,8 +146,8 @@ class PredictiveStackingRegressor(MetaEstimator):
         ----------
         X : array-like or data frame of shape (n_rows, n_features)
             The coordinates and the covariates.
-        y : array-like of shape (n_rows,)
-            The response.
+        y : array-like or data frame of shape (n_rows,) or (n_rows, n_outputs)
+            The response. Candidates are scored by their joint density of several outputs.
         noise_weight : array-like of shape (n_rows,), default=None
             Row i has the noise variance ``tau2 / noise_weight[i]``.
         groups : array-like of shape (n_rows,), default=None

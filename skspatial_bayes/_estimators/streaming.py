@@ -36,8 +36,8 @@ class StreamingEstimator(GaussianEstimator):
         ----------
         X : array-like or data frame of shape (n_rows, n_features)
             The same columns in every batch.
-        y : array-like of shape (n_rows,)
-            The response.
+        y : array-like or data frame of shape (n_rows,) or (n_rows, n_outputs)
+            The response, with the same outputs in every batch.
         noise_weight : array-like of shape (n_rows,), default=None
             Row i has the noise variance ``tau2 / noise_weight[i]``.
 
@@ -56,17 +56,18 @@ class StreamingEstimator(GaussianEstimator):
         before = self._mixture.components
         terms, rows = before[0].terms, batch.under(before[0].terms)
         moments = before[0].prior.moments + rows.moments
-        prior = Prior.build(terms, moments, self.beta_prior, self.sigma2_prior)
+        prior = Prior.build(terms, moments, self.beta_prior, self.sigma2_prior, batch.outputs)
         try:
             models = [component.model.extended(rows) for component in before]
             after = [Component(terms, prior, model, Posterior.of(model, prior)) for model in models]
         except SingularError:
             raise ValueError("This batch makes the covariance singular. Use delta2 > 0.") from None
         # Quadrature nodes stay where they are, and Bayes' rule moves their weights.
-        gains = [
-            new.posterior.log_evidence - old.posterior.log_evidence
-            for old, new in zip(before, after)
-        ]
+        gains = [new.posterior.merit - old.posterior.merit for old, new in zip(before, after)]
         log_weights = np.log(self._mixture.weights) + gains
-        self.log_evidence_ += float(logsumexp(log_weights))
-        return Mixture(after, np.maximum(softmax(log_weights), np.finfo(float).tiny))
+        mixture = Mixture(after, np.maximum(softmax(log_weights), np.finfo(float).tiny))
+        redundant = (
+            mixture.heaviest.posterior.redundant - self._mixture.heaviest.posterior.redundant
+        )
+        self.log_evidence_ += float(logsumexp(log_weights)) + redundant
+        return mixture

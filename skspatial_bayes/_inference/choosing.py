@@ -48,7 +48,7 @@ def choose_form(
     def score(candidate: Candidate) -> Floats:
         on_pass()
         model, posterior = pilot.fit(candidate.space.decode(candidate.optimum.point), scorer=True)
-        return holdout.crps(model.covariance, posterior)
+        return holdout.crps(model.covariance, posterior, np.sqrt(pilot.prior.residual_variance))
 
     scores, best = list(map(score, candidates)), 0
     plain = candidates[0].space.decode(candidates[0].optimum.point)

@@ -1,10 +1,14 @@
-"""The conjugate posterior of beta and sigma2, for any covariance model (Banerjee 2020)."""
+"""The conjugate posterior of beta and sigma2, for any covariance model (Banerjee 2020).
+
+With several outputs it is matrix-normal, and sigma2 is their covariance matrix (Zhang, Banerjee
+and Finley 2021). Each output by itself then has just the posterior that it would have alone.
+"""
 
 import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -26,34 +30,55 @@ Result = TypeVar("Result")
 JITTERS = (0.0, 1e-10, 1e-8, 1e-6, 1e-4)
 
 
+class Errors(NamedTuple):
+    """Some rows' errors, their variances over sigma2, and whether the posterior has seen them."""
+
+    values: Floats
+    variances: Floats
+    are_left_out: bool = False
+
+
 @saved("posterior")
 @dataclass(frozen=True)
 class Posterior:
-    """sigma2 ~ IG(shape, scale), and beta | sigma2 ~ N(beta, sigma2 * root @ root.T)."""
+    """sigma2 ~ IG(shape, scale), and beta | sigma2 ~ N(beta, sigma2 * root @ root.T).
+
+    With q outputs, ``beta`` has q columns, and sigma2 is inverse-Wishart with the scale matrix
+    2 ``scale`` and 2 ``shape`` + q - 1 degrees of freedom. ``redundant`` is the part of the log
+    evidence that the informative combinations of the outputs do not account for.
+    """
 
     beta: Floats
     root: Floats
     shape: float
-    scale: float
+    scale: Any
     log_evidence: float
+    redundant: float = 0.0
 
     @classmethod
-    def update(cls, prior: Prior, prior_scale: float, statistics: Statistics) -> Self:
-        gram = statistics.gram + prior.gram
-        lower = prior.basis.T @ gram[:-1, :-1] @ prior.basis
+    def update(cls, prior: Prior, prior_scale: Floats, statistics: Statistics) -> Self:
+        gram, p, outputs = statistics.gram + prior.gram, len(prior.basis), prior.outputs
+        lower = prior.basis.T @ gram[:p, :p] @ prior.basis
         if not (np.isfinite(gram).all() and lapack.cholesky(lower)):
             raise SingularError
         root = lapack.solve_rows(lower, np.array(prior.basis, order="C"))
-        projection = root.T @ gram[:-1, -1]
+        projection = root.T @ gram[:p, p:]
         shape = prior.shape + statistics.n_rows / 2
-        scale = prior_scale + max(gram[-1, -1] - projection @ projection, 0.0) / 2
-        log_evidence = (
-            (prior.log_volume - statistics.log_det - statistics.n_rows * math.log(2 * math.pi)) / 2
-            - np.log(lower.diagonal()).sum()
-            + (prior.shape * math.log(prior_scale) - math.lgamma(prior.shape))
-            - (shape * math.log(scale) - math.lgamma(shape))
-        )
-        return cls(root @ projection, root, shape, float(scale), float(log_evidence))
+        scale = prior_scale + _difference(gram[p:, p:], projection.T @ projection) / 2
+        per_output = (
+            prior.log_volume - statistics.log_det - statistics.n_rows * math.log(2 * math.pi)
+        ) / 2 - np.log(lower.diagonal()).sum()
+
+        def log_evidence(of: Floats) -> float:
+            before = _log_normalizer(prior.shape, of.T @ prior_scale @ of)
+            return float(
+                of.shape[1] * per_output + _log_normalizer(shape, of.T @ scale @ of) - before
+            )
+
+        whole, informative = log_evidence(np.eye(len(scale))), outputs.informative
+        redundant = whole - log_evidence(informative) if informative.size < scale.size else 0.0
+        beta = (root @ projection).reshape(p, *outputs.shape)
+        return cls(beta, root, shape, scale if outputs.shape else scale.item(), whole, redundant)
 
     @classmethod
     def of(cls, model: CovarianceModel, prior: Prior) -> Self:
@@ -61,20 +86,48 @@ class Posterior:
         return cls.update(prior, prior_scale, model.statistics())
 
     @property
-    def sigma2(self) -> float:
-        """The posterior mean of sigma2."""
-        return self.scale / (self.shape - 1) if self.shape > 1 else np.inf
+    def merit(self) -> float:
+        """The log evidence of the informative combinations, by which covariances are compared."""
+        return self.log_evidence - self.redundant
 
-    def slopes(self, sensitivity: Sensitivity) -> Floats:
-        """Return the derivatives of the log evidence, at a fixed prior."""
-        contrast, grams = np.append(-self.beta, 1.0), sensitivity.gram
-        volumes = np.einsum("pij,ij->p", grams[:, :-1, :-1], self.root @ self.root.T)
-        misfits = self.shape / self.scale * (grams @ contrast @ contrast)
-        return -(sensitivity.log_det + volumes + misfits) / 2
+    @property
+    def scales(self) -> Any:
+        """The scale of each output's own inverse-gamma."""
+        return self.scale.diagonal() if self.beta.ndim == 2 else self.scale
+
+    @property
+    def sigma2(self) -> Any:
+        """The posterior mean of each output's sigma2."""
+        return self.scales / (self.shape - 1) if self.shape > 1 else self.scales * np.inf
+
+    @property
+    def output_cov(self) -> Floats:
+        """The posterior mean of sigma2, as a matrix."""
+        scale = np.atleast_2d(self.scale)
+        return scale / (self.shape - 1) if self.shape > 1 else np.copysign(np.inf, scale)
+
+    def precision(self, of: Floats) -> Floats:
+        """Return the mean of the inverse of sigma2, within some combinations of the outputs."""
+        scale = of.T @ np.atleast_2d(self.scale) @ of
+        return (self.shape + (len(scale) - 1) / 2) * of @ _inverse(scale) @ of.T
+
+    def slopes(self, sensitivity: Sensitivity, of: Floats) -> Floats:
+        """Return the derivatives of some combinations' log evidence, at a fixed prior."""
+        p, grams = len(self.root), sensitivity.gram
+        contrast = np.vstack([-self.beta.reshape(p, len(of)), np.eye(len(of))])
+        volumes = np.einsum("pij,ij->p", grams[:, :p, :p], self.root @ self.root.T)
+        misfits = np.einsum("pij,ij->p", contrast.T @ grams @ contrast, self.precision(of))
+        return -(of.shape[1] * (sensitivity.log_det + volumes) + misfits) / 2
+
+    def split(self, values: Floats) -> tuple[Floats, Floats]:
+        """Return X and y from any linear map of Z = [X y]."""
+        p = len(self.beta)
+        return values[:, :p], values[:, p:] if self.beta.ndim == 2 else values[:, p]
 
     def residuals(self, values: Floats) -> Floats:
-        """Return y - X beta for any linear map of Z = [X y]."""
-        return values[:, -1] - values[:, :-1] @ self.beta
+        """Return y - X beta for any linear map of Z."""
+        design, y = self.split(values)
+        return y - design @ self.beta
 
     def leverage(self, design: Floats) -> Floats:
         """Return the variance of each row's x' beta, over sigma2."""
@@ -83,25 +136,86 @@ class Posterior:
 
     def student_scale(self, relative_variance: Floats) -> Floats:
         """Integrate sigma2 out of a normal whose variance is sigma2 * ``relative_variance``."""
-        return np.sqrt(self.scale / self.shape * relative_variance)
+        return np.sqrt(np.multiply.outer(relative_variance, self.scales / self.shape))
 
     def draw(self, rng: np.random.Generator, n_draws: int) -> tuple[Floats, Floats]:
-        """Return draws of sigma2 and of beta."""
-        sigma2 = self.scale / rng.standard_gamma(self.shape, n_draws)
-        white = rng.standard_normal((n_draws, self.root.shape[1]))
-        return sigma2, self.beta + np.sqrt(sigma2)[:, np.newaxis] * (white @ self.root.T)
+        """Return square roots of draws of sigma2, and draws of beta. Both keep an output axis."""
+        scale = np.atleast_2d(self.scale)
+        q, (rows, columns) = len(scale), np.tril_indices(len(scale), -1)
+        gammas = rng.standard_gamma(self.shape + np.arange(q)[::-1] / 2, (n_draws, q))
+        bartlett = np.sqrt(gammas)[..., np.newaxis] * np.eye(q)
+        bartlett[:, rows, columns] = rng.normal(0, math.sqrt(0.5), (n_draws, len(rows)))
+        sds, variances, axes = _standardized_eigen(scale)
+        transposed = np.linalg.solve(bartlett, (axes * np.sqrt(variances)).T[np.newaxis] * sds)
+        white = rng.standard_normal((n_draws, self.root.shape[1], q))
+        return transposed.mT, self.beta.reshape(-1, q) + self.root @ white @ transposed
 
-    def leave_one_out(self, terms: Precision) -> tuple[Floats, Floats, float]:
-        """Return the Student-t of each y given all other rows: location, scale and df."""
+    def left_out_errors(self, terms: Precision) -> Errors:
+        """Return the error of predicting each training row from all the others."""
         # A row that alone identifies a coefficient has a precision of 0, up to rounding.
         floor = 1e-12 * terms.diagonal
-        precision = terms.diagonal - self.leverage(terms.solved[:, :-1])
-        error = np.where(precision > floor, self.residuals(terms.solved), 0.0)
-        precision = np.maximum(precision, floor)
-        error /= precision
-        scale = np.maximum(self.scale - precision * error**2 / 2, 1e-12 * self.scale)
-        shape = self.shape - 0.5
-        return terms.values[:, -1] - error, np.sqrt(scale / shape / precision), 2 * shape
+        precision = terms.diagonal - self.leverage(self.split(terms.solved)[0])
+        variances = 1 / np.maximum(precision, floor)
+        errors = self.residuals(terms.solved).T * np.where(precision > floor, variances, 0.0)
+        return Errors(errors.T, variances, are_left_out=True)
+
+    def student(self, errors: Errors) -> tuple[Floats, float]:
+        """Return the scale and the degrees of freedom of each error's Student-t."""
+        if not errors.are_left_out:
+            return self.student_scale(errors.variances), 2 * self.shape
+        own = (errors.values.T**2 / errors.variances).T / 2
+        scales, shape = np.maximum(self.scales - own, 1e-12 * self.scales), self.shape - 0.5
+        return np.sqrt(scales.T * errors.variances / shape).T, 2 * shape
+
+    def log_density(self, errors: Errors, of: Floats) -> Floats:
+        """Return each row's joint log density, for some combinations of the outputs."""
+        scale, r = of.T @ np.atleast_2d(self.scale) @ of, of.shape[1]
+        values = errors.values.reshape(-1, len(of)) @ of
+        variances = np.maximum(errors.variances, 1e-200)  # which is 0 where a model interpolates
+        misfits = np.einsum("ij,ij->i", values @ _inverse(scale), values) / variances / 2
+        if errors.are_left_out:
+            shape = self.shape - 0.5
+            tails = (shape + (r - 1) / 2) * np.log(np.maximum(1 - misfits, 1e-12))
+        else:
+            shape = self.shape
+            tails = -(shape + r / 2) * np.log1p(misfits)
+        constant = math.lgamma(shape + r / 2) - math.lgamma(shape) - _log_det(scale) / 2
+        return constant - r / 2 * np.log(2 * math.pi * variances) + tails
+
+
+def _standardized_eigen(scale: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the roots of the diagonal, and the eigenpairs once those are divided out."""
+    sds = np.sqrt(scale.diagonal())
+    variances, axes = np.linalg.eigh(scale / sds / sds[:, np.newaxis])
+    return sds, np.maximum(variances, 1e-15), axes
+
+
+def _log_det(scale: Floats) -> float:
+    if len(scale) == 1:
+        return math.log(scale.item())
+    sds, variances, _ = _standardized_eigen(scale)
+    return float(2 * np.log(sds).sum() + np.log(variances).sum())
+
+
+def _inverse(scale: Floats) -> Floats:
+    sds, variances, axes = _standardized_eigen(scale)
+    return (axes / variances) @ axes.T / sds / sds[:, np.newaxis]
+
+
+def _log_normalizer(shape: float, scale: Floats) -> float:
+    gammas = sum(math.lgamma(shape + j / 2) for j in range(len(scale)))
+    return gammas - (shape + (len(scale) - 1) / 2) * _log_det(scale)
+
+
+def _difference(total: Floats, explained: Floats) -> Floats:
+    """Subtract sums of squares and products, and drop what rounding has made negative."""
+    if len(total) == 1:
+        return np.maximum(total - explained, 0.0)
+    sds = np.sqrt(np.maximum(total.diagonal(), 0.0))
+    divisors = np.where(sds > 0, sds, 1.0)
+    variances, axes = np.linalg.eigh((total - explained) / divisors / divisors[:, np.newaxis])
+    root = sds[:, np.newaxis] * axes * np.sqrt(np.maximum(variances, 0.0))
+    return root @ root.T
 
 
 def with_least_jitter(compute: Callable[[Covariance], Result], covariance: Covariance) -> Result:

@@ -30,9 +30,12 @@ class PredictiveDistribution:
     Each is a mixture of Student-t distributions, often of just one. The arguments of the methods
     broadcast against the rows: ``ppf([[0.1], [0.9]])`` has shape (2, n_rows).
 
+    Several outputs are one more axis, the last. Arguments then broadcast against (n_rows,
+    n_outputs), results are for each output by itself, and ``distribution[:, j]`` is output j's.
+
     Parameters
     ----------
-    loc, scale : array-like of shape (n_rows,) or (n_components, n_rows)
+    loc, scale : array-like of shape (n_rows,) or (n_components, n_rows[, n_outputs])
         The components' locations and scales.
     df : float or array-like of shape (n_components,)
         Their degrees of freedom.
@@ -54,38 +57,56 @@ class PredictiveDistribution:
         self.scale = np.broadcast_to(np.maximum(scale, _TINY_SCALE), self.loc.shape)
         n_components = len(self.loc)
         self.df = np.broadcast_to(np.asarray(df, dtype=np.float64), n_components)
-        self.weights = np.broadcast_to(np.reshape(weights, (n_components, -1)), self.loc.shape)
+        by_row = np.reshape(weights, (n_components, *(np.shape(weights)[1:] or (1,))))
+        self.weights = np.broadcast_to(by_row.T, self.loc.shape[::-1]).T
 
     def __len__(self) -> int:
         return self.loc.shape[1]
 
-    def __getitem__(self, rows: Any) -> "PredictiveDistribution":
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(n_rows,), or (n_rows, n_outputs) for several outputs."""
+        return self.loc.shape[1:]
+
+    def __getitem__(self, index: Any) -> "PredictiveDistribution":
+        rows, *outputs = index if isinstance(index, tuple) else (index,)
         rows = [rows] if np.isscalar(rows) else rows
-        loc, scale, weights = (array[:, rows] for array in (self.loc, self.scale, self.weights))
+        arrays = (array[:, rows] for array in (self.loc, self.scale, self.weights))
+        loc, scale, weights = (array[:, :, *outputs] for array in arrays)
         return PredictiveDistribution(loc, scale, self.df, weights)
 
     def __repr__(self) -> str:
-        return f"PredictiveDistribution(n_rows={len(self)}, n_components={len(self.df)})"
+        outputs = "".join(f", n_outputs={n_outputs}" for n_outputs in self.shape[1:])
+        return f"PredictiveDistribution(n_rows={len(self)}{outputs}, n_components={len(self.df)})"
+
+    def _broadcastable(self, values: ArrayLike, name: str = "values", cure: str = "") -> Floats:
+        array = np.asarray(values, dtype=np.float64)
+        if any(
+            1 not in pair and len({*pair}) > 1 for pair in zip(array.shape[::-1], self.shape[::-1])
+        ):
+            outputs = "".join(f" of {n_outputs} outputs" for n_outputs in self.shape[1:])
+            raise ValueError(
+                f"Got {name} of shape {array.shape} for {len(self)} rows{outputs}{cure}."
+            )
+        return array
 
     def _standardized(self, y: ArrayLike) -> Iterator[tuple[Floats, Floats, Floats, float]]:
         """Yield each component's weight, z-score, scale and degrees of freedom."""
-        values = np.asarray(y, dtype=np.float64)
-        if values.ndim and values.shape[-1] != 1 and len(self) not in (1, values.shape[-1]):
-            raise ValueError(f"Got values of shape {values.shape} for {len(self)} rows.")
+        values = self._broadcastable(y)
         for weight, loc, scale, df in zip(self.weights, self.loc, self.scale, self.df):
             yield weight, (values - loc) / scale, scale, df
 
     def mean(self) -> Floats:
         """Return each row's mean."""
-        return np.einsum("kn,kn->n", self.weights, self.loc)
+        return np.einsum("k...,k...->...", self.weights, self.loc)
 
     def std(self) -> Floats:
         """Return each row's standard deviation."""
         inflation = np.divide(
             self.df, self.df - 2, np.full(len(self.df), np.inf), where=self.df > 2
         )
-        squares = inflation[:, np.newaxis] * self.scale**2 + (self.loc - self.mean()) ** 2
-        return np.sqrt(np.einsum("kn,kn->n", self.weights, squares))
+        squares = (inflation * self.scale.T**2).T + (self.loc - self.mean()) ** 2
+        return np.sqrt(np.einsum("k...,k...->...", self.weights, squares))
 
     def cdf(self, y: ArrayLike) -> Floats:
         """Return the probability of a value at or below ``y``."""
@@ -107,11 +128,9 @@ class PredictiveDistribution:
 
     def ppf(self, q: ArrayLike) -> Floats:
         """Return the quantile at probability ``q``."""
-        levels = np.asarray(q, dtype=np.float64)
+        levels = self._broadcastable(q, "q", ": pass a column")
         if not np.all((levels >= 0) & (levels <= 1)):
             raise ValueError(f"q must lie between 0 and 1; got {q!r}.")
-        if levels.ndim and levels.shape[-1] != 1 and len(self) not in (1, levels.shape[-1]):
-            raise ValueError(f"Got q of shape {levels.shape} for {len(self)} rows: pass a column.")
         inner = np.where((levels == 0) | (levels == 1), 0.5, levels)
         parts = zip(self.loc, self.scale, self.df)
         quantiles = np.array([loc + scale * special.stdtrit(df, inner) for loc, scale, df in parts])
@@ -121,7 +140,7 @@ class PredictiveDistribution:
     def _invert(self, levels: Floats, quantiles: Floats) -> Floats:
         """Newton's method, kept inside the bracket of the components' own quantiles."""
         low, high = quantiles.min(axis=0), quantiles.max(axis=0)
-        point = np.einsum("k...n,kn->...n", quantiles, self.weights)
+        point = np.asarray(sum(map(np.multiply, quantiles, self.weights)))
         for _ in range(200):
             excess = self.cdf(point) - levels
             low, high = np.where(excess < 0, point, low), np.where(excess > 0, point, high)
@@ -136,10 +155,11 @@ class PredictiveDistribution:
         return point
 
     def interval(self, level: float = 0.95) -> Floats:
-        """Return the central interval of probability ``level``, of shape (n_rows, 2)."""
+        """Return the central interval of probability ``level``: (n_rows, 2[, n_outputs])."""
         check_level(level)
-        tails = [[(1 - level) / 2], [(1 + level) / 2]]
-        return np.concatenate(map_chunks(lambda rows: self[rows].ppf(tails).T, len(self), 4096))
+        tails = np.reshape([(1 - level) / 2, (1 + level) / 2], [2] + [1] * len(self.shape))
+        ends = map_chunks(lambda rows: self[rows].ppf(tails).swapaxes(0, 1), len(self), 4096)
+        return np.concatenate(ends)
 
     def crps(self, y: ArrayLike) -> Floats:
         """Return the continuous ranked probability score of ``y``; lower is better."""
@@ -155,6 +175,9 @@ class PredictiveDistribution:
 
     def _half_mean_difference(self) -> Floats:
         """Return E|Y - Y'| / 2, the integral of F (1 - F), between the components' quantiles."""
+        if self.loc.ndim == 3:
+            parts = [self[:, j]._half_mean_difference() for j in range(self.shape[1])]
+            return np.column_stack(parts)
         offsets = special.stdtrit(self.df, _BREAK_LEVELS[:, np.newaxis])[..., np.newaxis]
         breaks = np.sort((self.loc + offsets * self.scale).reshape(-1, len(self)), axis=0)
         breaks = breaks[np.linspace(0, len(breaks) - 1, min(len(breaks), _MAX_BREAKS)).astype(int)]

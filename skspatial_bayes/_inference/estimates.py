@@ -1,39 +1,67 @@
 """The rows of a mixture's summary, from its exact marginals."""
 
+from itertools import combinations
+
 import numpy as np
 from scipy import special
 from scipy.optimize import brentq
 
 from skspatial_bayes._inference.distributions import PredictiveDistribution
+from skspatial_bayes._inference.draws import draw_posterior
 from skspatial_bayes._inference.mixture import Component, Mixture
 from skspatial_bayes._inference.summary import Estimate
 from skspatial_bayes._inputs.layout import Layout
 from skspatial_bayes._runtime.arrays import Floats
 
 _TAILS = (0.025, 0.975)
+_CORRELATION_DRAWS = 4000
+MOST_CORRELATED_OUTPUTS = 30
 
 
 def summarize(mixture: Mixture, layout: Layout) -> list[Estimate]:
-    rows = _coefficients(mixture, layout)
-    weights, components = mixture.weights, mixture.components
-    shapes, scales = np.array([(c.posterior.shape, c.posterior.scale) for c in components]).T
-    rows.append(_inverse_gamma("sigma2", weights, shapes, scales))
+    weights, components, outputs = mixture.weights, mixture.components, mixture.outputs
+    shapes = np.array([c.posterior.shape for c in components])
+    all_scales = np.reshape([c.posterior.scales for c in components], (len(components), -1)).T
+    delta2 = np.array([c.model.covariance.delta2 for c in components])
+    rows = []
+    for j, (label, scales) in enumerate(zip(outputs.labels, all_scales)):
+        own = [
+            *_coefficients(mixture, layout, j),
+            _inverse_gamma("sigma2", weights, shapes, scales),
+        ]
+        if layout.n_space:
+            own.append(_inverse_gamma("tau2", weights, shapes, scales * delta2))
+        rows += [row._replace(name=f"{row.name}[{label}]") for row in own] if outputs.shape else own
+    if 1 < len(outputs) <= MOST_CORRELATED_OUTPUTS:
+        rows += _correlations(mixture)
     if layout.n_space:
         values = {
             name: np.array([c.model.covariance.value(name) for c in components])
             for name in ("phi", "delta2", "nu", "time_scale")
         }
         values["effective_range"] = np.array([c.model.effective_range for c in components])
-        rows.append(_inverse_gamma("tau2", weights, shapes, scales * values["delta2"]))
         rows += [_discrete(name, weights, v) for name, v in values.items() if None not in v]
     return rows
 
 
-def _coefficients(mixture: Mixture, layout: Layout) -> list[Estimate]:
+def _correlations(mixture: Mixture) -> list[Estimate]:
+    """These have no closed form, and come from seeded draws."""
+    samples, labels = draw_posterior(mixture, _CORRELATION_DRAWS, seed=0), mixture.outputs.labels
+    assert samples.output_cov is not None
+    rows, sds = [], np.sqrt(samples.sigma2)
+    for a, b in combinations(range(len(labels)), 2):
+        draws = samples.output_cov[:, a, b] / sds[:, a] / sds[:, b]
+        figures = np.array([draws.mean(), draws.std(), *np.quantile(draws, _TAILS)])
+        rows.append(Estimate(f"corr[{labels[a]}, {labels[b]}]", *figures.tolist()))
+    return rows
+
+
+def _coefficients(mixture: Mixture, layout: Layout, output: int) -> list[Estimate]:
     def student(component: Component) -> tuple[Floats, Floats]:
         terms, posterior = component.terms, component.posterior
         leverage = posterior.leverage(terms.padding() @ terms.uncentring()[0])
-        return component.coefficients(posterior.beta), posterior.student_scale(leverage)
+        both = component.mean_coefficients, posterior.student_scale(leverage)
+        return tuple(np.reshape(both, (2, len(leverage), -1))[..., output])
 
     locations, scales = zip(*map(student, mixture.components))
     marginals = PredictiveDistribution(

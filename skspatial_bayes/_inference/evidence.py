@@ -72,11 +72,11 @@ class Evidence:
 
     def without_outliers(self) -> "Evidence":
         """Pull in the few rows whose least-squares residual lies far beyond all the others."""
-        values, gram = self.rows.values, self.rows.moments.gram
-        beta = self.prior.basis @ self.prior.basis.T @ gram[:-1, -1]
-        if not (excess := fence(values[:, -1] - values[:, :-1] @ beta, margin=0.5)).any():
+        residuals = self.prior.least_squares(self.rows.values)
+        if not (excess := np.transpose([fence(column, 0.5) for column in residuals.T])).any():
             return self
-        values = np.column_stack([values[:, :-1], values[:, -1] - excess])
+        values = self.rows.values.copy()
+        values[:, len(self.prior.basis) :] -= excess
         return Evidence(replace(self.rows, values=values), self.recipe, self.make_prior)
 
     def sample(self, n_sites: int, clustered: bool = True) -> "Evidence":
@@ -106,7 +106,7 @@ class Evidence:
                 posterior = self.fit(covariance, guide, scorer=True)[1]
             except SingularError:
                 return -np.inf
-            return posterior.log_evidence + self.prior.log_tuning_factor(1.0, covariance.delta2)
+            return posterior.merit + self.prior.log_tuning_factor(1.0, covariance.delta2)
 
         # Small problems share the threads between them; a large one uses all by itself. The first
         # runs alone, and leaves its neighbours to the others.
@@ -124,30 +124,39 @@ class Evidence:
     ) -> tuple[float, Floats, Floats]:
         return self.differentiate(space.decode(point), space.tangent(point, free), guide)
 
-    def differentiate(
+    def sensitivity(
         self, covariance: Covariance, tangent: Tangent, guide: Covariance
-    ) -> tuple[float, Floats, Floats]:
-        """Return the score, its gradient, and the information once sigma2 is profiled out."""
-        prior, delta2, p = self.prior, covariance.delta2, len(tangent.nugget_rates)
-        scale = prior.scale_at(1.0, delta2)
+    ) -> tuple[Sensitivity, Posterior]:
+        """Return the derivatives, with one output's information once sigma2 is profiled out."""
+        scale = self.prior.scale_at(1.0, covariance.delta2)
 
         def differentiate_at(jittered: Covariance) -> tuple[Sensitivity, Posterior]:
             found = self.recipe.build(self.rows, guide, jittered).scorer().sensitivity(tangent)
-            return found, Posterior.update(prior, scale, found.statistics)
+            posterior = Posterior.update(self.prior, scale, found.statistics)
+            of_sigma2 = np.outer(found.log_det, found.log_det) / (4 * posterior.shape)
+            return replace(found, information=found.information - of_sigma2), posterior
 
+        return with_least_jitter(differentiate_at, covariance)
+
+    def differentiate(
+        self, covariance: Covariance, tangent: Tangent, guide: Covariance
+    ) -> tuple[float, Floats, Floats]:
+        """Return the score, its gradient and its information."""
+        prior, delta2, p = self.prior, covariance.delta2, len(tangent.nugget_rates)
         try:
-            found, posterior = with_least_jitter(differentiate_at, covariance)
+            found, posterior = self.sensitivity(covariance, tangent, guide)
         except SingularError:
             return -np.inf, np.zeros(p), np.eye(p)
-        by_noise = prior.slope_in_noise(delta2, posterior.shape / posterior.scale)
+        informative = prior.outputs.informative
+        by_noise = prior.slope_in_noise(delta2, posterior.precision(informative))
         return (
-            posterior.log_evidence + prior.log_tuning_factor(1.0, delta2),
-            posterior.slopes(found) + by_noise * tangent.nugget_rates,
-            found.information - np.outer(found.log_det, found.log_det) / (4 * posterior.shape),
+            posterior.merit + prior.log_tuning_factor(1.0, delta2),
+            posterior.slopes(found, informative) + by_noise * tangent.nugget_rates,
+            prior.n_informative * found.information,
         )
 
     def without_field(self) -> float:
         """Return the score of independent rows."""
         scale = self.prior.scale_at(field_variance=0.0, delta2=1.0)
         posterior = Posterior.update(self.prior, scale, self.rows.independent_statistics())
-        return posterior.log_evidence + self.prior.log_tuning_factor(0.0, 1.0)
+        return posterior.merit + self.prior.log_tuning_factor(0.0, 1.0)

@@ -36,7 +36,8 @@ def _standardize(subsets: list[PosteriorSamples]) -> Floats:
         linear = [samples.intercept, samples.trend_coef, samples.coef]
         positive = [samples.sigma2, samples.tau2, samples.phi]
         logs = [np.log(values) for values in positive if values is not None and values.all()]
-        return np.column_stack([values for values in linear if values is not None] + logs)
+        parts = [values for values in linear if values is not None] + logs
+        return np.hstack([values.reshape(len(values), -1) for values in parts])
 
     draws = np.array([columns(samples) for samples in subsets])
     draws -= np.median(draws, axis=(0, 1))

@@ -79,21 +79,22 @@ class Holdout:
         self._kinds = np.concatenate([fold.kinds for fold in self._folds])
         self._gaps = np.concatenate([fold.gaps for fold in self._folds])
 
-    def crps(self, covariance: Covariance, posterior: Posterior) -> Floats:
-        """Return the score of each held-out site, with noisy ones counting for less."""
+    def crps(self, covariance: Covariance, posterior: Posterior, units: Floats) -> Floats:
+        """Return each held-out site's mean score in the outputs' units. Noisy ones count less."""
         sites, scores, typical_noise = self._sites, [], np.quantile(self._sites.noise, 0.25)
         for fold in self._folds:
             left = replace(fold.left)  # whose searches are then forgotten
             rule = Neighborhoods(left, covariance.metric, 30, 30, "maxmin", 0, covariance)
             model, values = ResponseNNGP(covariance, rule), sites.values[fold.targets]
             kriged, variances = model.krige(Targets(sites.points[fold.targets]))
-            variances += posterior.leverage((values - kriged)[:, :-1])
+            variances += posterior.leverage(posterior.split(values - kriged)[0])
             scale = posterior.student_scale(
                 variances + covariance.delta2 * sites.noise[fold.targets]
             )
-            errors = PredictiveDistribution(np.zeros(len(scale)), scale, 2 * posterior.shape)
+            errors = PredictiveDistribution([0 * scale], scale, 2 * posterior.shape)
             weights = np.sqrt(np.minimum(typical_noise / sites.noise[fold.targets], 1))
-            scores.append(weights * errors.crps(posterior.residuals(values - kriged)))
+            by_output = errors.crps(posterior.residuals(values - kriged)) / units
+            scores.append(weights * by_output.reshape(len(scale), np.size(units)).mean(axis=1))
         return np.concatenate(scores)
 
     def gains(self, scores: Floats, others: Floats) -> tuple[Floats, Floats]:

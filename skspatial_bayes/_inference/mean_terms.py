@@ -1,7 +1,7 @@
 """The columns of the mean, centred so that large offsets cost no precision."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -27,28 +27,37 @@ class MeanTerms:
     trend: str | None
     n_space: int
     centre: Floats
-    offset: float
+    offset: Any
 
     @classmethod
     def around(cls, trend: str | None, locations: Floats, covariates: Floats, y: Floats) -> Self:
-        if trend is None:
-            return cls(trend, locations.shape[1], np.zeros(covariates.shape[1]), 0.0)
+        n_space, outputs = locations.shape[1], y.reshape(len(y), -1)
+        offsets = np.array(_centres(outputs)) if trend else np.zeros(outputs.shape[1])
         centre = [0.0, *(_centres(locations) if trend == "linear" else []), *_centres(covariates)]
-        return cls(trend, locations.shape[1], np.array(centre), _centres(y[:, np.newaxis])[0])
+        centres = np.array(centre) if trend else np.zeros(covariates.shape[1])
+        return cls(trend, n_space, centres, offsets if y.ndim == 2 else offsets[0])
 
     def design(self, points: Floats, covariates: Floats, y: Floats | None = None) -> Floats:
-        """Return the centred design, with the centred y as a last column if it is given."""
+        """Return the centred design, followed by the centred y if that is given."""
         columns = [np.ones(len(points))] if self.trend else []
         columns += [*points.T[: self.n_space]] if self.trend == "linear" else []
-        columns += [*covariates.T] + ([] if y is None else [y])
-        matrix = np.empty((len(points), len(columns)))
-        for j, (column, centre) in enumerate(zip(columns, [*self.centre, self.offset])):
+        columns += [*covariates.T]
+        outputs = (
+            np.empty((len(points), 0)) if y is None else y.reshape(len(y), np.size(self.offset))
+        )
+        matrix = np.empty((len(points), len(columns) + outputs.shape[1]))
+        for j, (column, centre) in enumerate(zip(columns, self.centre)):
             np.subtract(column, centre, out=matrix[:, j])
+        if y is not None:
+            np.subtract(outputs, self.offset, out=matrix[:, len(columns) :])
         return matrix
 
     def uncentring(self) -> tuple[Floats, Floats]:
         """Return T and t such that the user's beta is T @ (centred beta) + t."""
-        matrix, shift = np.eye(len(self.centre)), np.zeros(len(self.centre))
+        matrix, shift = (
+            np.eye(len(self.centre)),
+            np.zeros(self.centre.shape + np.shape(self.offset)),
+        )
         if self.trend:
             matrix[0] -= self.centre
             shift[0] = self.offset

@@ -14,7 +14,7 @@ FIELDS = ("w", "mean", "y")
 
 
 def check_draw_request(
-    n_samples: int, include: Any, n_rows: int, n_coefficients: int
+    n_samples: int, include: Any, n_rows: int, n_coefficients: int, n_outputs: int = 1
 ) -> tuple[str, ...]:
     """Validate the arguments of ``sample_posterior``, and return the fields to draw."""
     check_count("n_samples", n_samples)
@@ -22,10 +22,10 @@ def check_draw_request(
     names = tuple(include) if several else (include,)
     if not all(isinstance(name, str) and name in FIELDS for name in names):
         raise ValueError(f"include may hold {FIELDS}; got {include!r}.")
-    parameter_bytes = n_samples * (64.0 + 32.0 * n_coefficients)
+    parameter_bytes = n_samples * n_outputs * (32.0 + 32.0 * (n_coefficients + n_outputs))
     check_memory(parameter_bytes, f"Drawing {n_samples:,} samples", "Lower n_samples.")
     check_memory(
-        parameter_bytes + 8.0 * n_samples * n_rows * len(names),
+        parameter_bytes + 8.0 * n_samples * n_rows * n_outputs * len(names),
         f"Drawing {n_samples:,} samples of {names} at {n_rows:,} rows",
         "Lower n_samples, include fewer fields, or use predict_distribution for marginals.",
     )
@@ -37,7 +37,8 @@ def check_draw_request(
 class PosteriorSamples:
     """Joint posterior draws, with draws on the first axis and rows on the second.
 
-    A quantity that the model lacks, or that was not asked for, is None.
+    A quantity that the model lacks, or that was not asked for, is None. With several outputs, the
+    coefficients, variances and fields have one more axis, the last, for those.
 
     Attributes
     ----------
@@ -53,8 +54,10 @@ class PosteriorSamples:
         The decay and the noise ratio. They vary only in models that integrate over them.
     w, mean, y : ndarray of shape (n_samples, n_rows)
         The spatial field, the mean of the response, and a new observation.
-    coef_names : list of str
-        The covariates' names.
+    output_cov : ndarray of shape (n_samples, n_outputs, n_outputs)
+        The covariance between several outputs' fields. Its diagonal is ``sigma2``.
+    coef_names, output_names : list of str
+        The names of the covariates, and of the columns of a data frame y.
     """
 
     intercept: Floats
@@ -68,6 +71,8 @@ class PosteriorSamples:
     mean: Floats | None = None
     y: Floats | None = None
     coef_names: list[str] | None = None
+    output_cov: Floats | None = None
+    output_names: list[str] | None = None
 
     def _arrays(self) -> dict[str, Floats]:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
@@ -91,15 +96,22 @@ class PosteriorSamples:
         except ImportError as error:
             raise ImportError("to_arviz needs: pip install 'skspatial-bayes[arviz]'") from error
         posterior = {name: array[np.newaxis] for name, array in self._arrays().items()}
-        dims = {name: ["row"] for name in FIELDS}
-        partition = ["partition"] * (self.coef.ndim - 2)
-        dims |= {"coef": [*partition, "covariate"], "trend_coef": ["axis"]}
-        if partition:
-            dims |= {n: partition for n, a in posterior.items() if a.ndim == 3 and n not in dims}
+        dims = {name: ["row"] for name in FIELDS} | {"coef": ["covariate"], "trend_coef": ["axis"]}
+        if self.output_cov is not None:
+            names = [*dims, "intercept", "sigma2", "tau2"]
+            dims = {name: [*dims.get(name, []), "output"] for name in names}
+            dims["output_cov"] = ["output", "other_output"]
+        elif self.coef.ndim == 3:
+            dims["coef"] = ["partition", "covariate"]
+            dims |= {
+                n: ["partition"] for n, a in posterior.items() if a.ndim == 3 and n not in dims
+            }
         groups = {"posterior": posterior}
         if "y" in posterior:
             groups["posterior_predictive"] = {"y": posterior.pop("y")}
-        labels = {"dims": dims, "coords": {"covariate": self.coef_names} if self.coef_names else {}}
+        coords = {"output": self.output_names, "other_output": self.output_names}
+        coords["covariate"] = self.coef_names
+        labels = {"dims": dims, "coords": {dim: names for dim, names in coords.items() if names}}
         from_dict: Any = arviz.from_dict  # its signature changed in ArviZ 1.0
         if arviz.__version__.startswith("0."):
             return from_dict(**groups, **labels)

@@ -37,6 +37,8 @@ def find_copies(
 
     A copy shows no noise between two readings, which the model takes for proof that there is none.
     """
+    if y.ndim == 2:
+        return _copies_in_all_outputs(points, n_space, covariates, y, noise)
     if np.diff(np.sort(y)).all() or not np.ptp(y):
         return None
     place = _number_places(points, n_space, covariates)
@@ -53,6 +55,18 @@ def find_copies(
     kept, positions = np.sort(order[stays]), np.empty(len(y), np.intp)
     positions[order] = np.searchsorted(kept, order[stays])[np.cumsum(stays) - 1]
     return Copies(kept, positions, n_doubtful)
+
+
+def _copies_in_all_outputs(
+    points: Floats, n_space: int, covariates: Floats, y: Floats, noise: Floats
+) -> Copies | None:
+    """The most finely measured output tells copies from chance, and the others must agree."""
+    finest = int(np.argmax([len(np.unique(column)) for column in y[:: 1 + len(y) // 4096].T]))
+    alone = find_copies(points, n_space, covariates, y[:, finest], noise)
+    if alone is None or len(alone.kept) == len(y):
+        return alone
+    others = np.hstack([covariates, np.delete(y, finest, axis=1)])
+    return find_copies(points, n_space, others, y[:, finest], noise)
 
 
 def _beyond_chance(place: Ints, values: Floats, counts: Ints) -> tuple[Bools, int]:
@@ -113,7 +127,7 @@ def fence(residuals: Floats, margin: float) -> Floats:
     return residuals - np.clip(residuals, low - room, high + room)
 
 
-def warn_of_wild_values(covariates: Floats, y: Floats, noise: Floats) -> None:
+def warn_of_wild_values(covariates: Floats, y: Floats, noise: Floats, name: str = "y") -> None:
     """Name the row that lies farthest out, if neither its covariates nor its noise explain that."""
     if not (excess := fence(y, _WILD)).any():
         return
@@ -125,7 +139,7 @@ def warn_of_wild_values(covariates: Floats, y: Floats, noise: Floats) -> None:
     if excess.max() ** 2 > _HARMFUL * len(y) * residuals.var() or fence(residuals, _ABSURD).any():
         row, others = int(excess.argmax()), np.count_nonzero(excess) - 1
         warn(
-            f"y is {y[row]:g} at position {row}, far outside the rest"
+            f"{name} is {y[row]:g} at position {row}, far outside the rest"
             + f" (as in {others:,} more rows)" * bool(others)
             + ". That bends the map and widens every interval. Correct or drop it, transform y, or "
             "use GeneralizedNNGPRegressor(likelihood='student_t'), whose tails are heavy."

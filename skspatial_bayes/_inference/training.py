@@ -5,6 +5,7 @@ from typing import Self
 
 from skspatial_bayes._inference.mean_terms import MeanTerms
 from skspatial_bayes._inputs.layout import Layout
+from skspatial_bayes._inputs.outputs import ONE_OUTPUT, Outputs
 from skspatial_bayes._inputs.table import Table
 from skspatial_bayes._models.base import Memo
 from skspatial_bayes._models.observations import Observations
@@ -21,6 +22,7 @@ class Training:
     y: Floats
     noise: Floats
     blocks: Ints | None = None
+    outputs: Outputs = ONE_OUTPUT
     memo: Memo = field(init=False, default_factory=Memo)
 
     @classmethod
@@ -31,9 +33,8 @@ class Training:
         return len(self.y)
 
     def __getitem__(self, rows: Ints) -> "Training":
-        return Training(
-            self.layout, self.points[rows], self.covariates[rows], self.y[rows], self.noise[rows]
-        )
+        columns = self.points[rows], self.covariates[rows], self.y[rows], self.noise[rows]
+        return Training(self.layout, *columns, outputs=self.outputs)
 
     def under(self, mean_terms: MeanTerms) -> Observations:
         """Return the rows as a covariance model sees them."""

@@ -10,10 +10,15 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from skspatial_bayes._inference.choosing import SITES_PER_PARAMETER, choose_form
+from skspatial_bayes._inference.choosing import choose_form
 from skspatial_bayes._inference.climbing import Climber
 from skspatial_bayes._inference.evidence import Evidence
 from skspatial_bayes._inference.exploring import lift_noise, stretch_penalty
+from skspatial_bayes._inference.misfits import (
+    warn_if_overgrown,
+    warn_of_misfit,
+    warn_of_unlike_outputs,
+)
 from skspatial_bayes._inference.newton import Optimum
 from skspatial_bayes._inference.search_space import METRIC_PARAMETERS, SearchSpace, Specification
 from skspatial_bayes._inference.starts import best_ranges
@@ -25,7 +30,6 @@ from skspatial_bayes._runtime.threads import progress
 _MILD_STRETCH = 0.2  # on the log scale: ranges that differ by half
 _WORTHWHILE = 1e-3  # in log evidence for each row: a thousandth of the predictive sd
 _MIN_SIGNAL = 3.0  # gain in log evidence over independent rows
-_MISFIT = np.log(1.4)  # of the leave-one-out errors' size to the claimed one, either way
 
 
 class Learned(NamedTuple):
@@ -67,8 +71,10 @@ def learn_covariance(
                 ConvergenceWarning,
             )
         elif choices[choice].integrable:
-            _warn_of_misfit(pilot, space.decode(explored), chosen=len(choices) > 1)
-        _warn_if_overgrown(space, optimum.point, len(pilot.rows.sites.points))
+            warn_of_misfit(pilot, space.decode(explored), chosen=len(choices) > 1)
+        if pilot.prior.outputs.shape:
+            warn_of_unlike_outputs(pilot, space, explored)
+        warn_if_overgrown(space, optimum.point, len(pilot.rows.sites.points))
     return Learned(choice, space.decode(optimum.point))
 
 
@@ -114,30 +120,5 @@ def _confirm(climber: Climber, point: Floats) -> Floats:
 
 
 def _lacks_signal(evidence: Evidence, log_evidence: float) -> bool:
-    constant = evidence.rows.moments.gram[-1, -1] == 0
+    constant = not evidence.rows.moments.gram.diagonal()[len(evidence.prior.basis) :].any()
     return constant or log_evidence - evidence.without_field() < _MIN_SIGNAL
-
-
-def _warn_of_misfit(pilot: Evidence, covariance: Covariance, chosen: bool) -> None:
-    """Warn if the leave-one-out errors are far from the size that the model claims."""
-    if covariance.delta2 == 0 and pilot.rows.sites.repeats is not None:
-        return
-    model, posterior = pilot.fit(covariance, scorer=True)
-    terms = model.precision()
-    location, scale, _ = posterior.leave_one_out(terms)
-    ratio = np.sqrt(np.mean(((terms.values[:, -1] - location) / scale) ** 2))
-    if ratio > 0 and abs(np.log(ratio)) > max(_MISFIT, 5 / np.sqrt(len(scale))):
-        advice = "No form of covariance='auto' suits them" if chosen else "Try covariance='auto'"
-        warn(
-            f"The leave-one-out errors are {ratio:.2g} times the size that the model claims, so "
-            f"its intervals are too {'wide' if ratio < 1 else 'narrow'} near the data. {advice}."
-        )
-
-
-def _warn_if_overgrown(space: SearchSpace, point: Floats, n_sites: int) -> None:
-    n_parameters = space.n_in_use(point)
-    if len(space.form.terms) > 1 and n_sites < SITES_PER_PARAMETER * n_parameters:
-        warn(
-            f"The covariance has {n_parameters} parameters to learn from {n_sites} sites, which "
-            "cannot pin them down. Use fewer terms, fix some values, or use covariance='auto'."
-        )

@@ -47,6 +47,10 @@ class WarpedDistribution(PredictiveDistribution):
     def __len__(self) -> int:
         return len(self._base)
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._base.shape
+
     def __getitem__(self, rows: Any) -> "WarpedDistribution":
         noise_sd = None if self._noise_sd is None else np.atleast_1d(self._noise_sd[rows])
         return WarpedDistribution(self._base[rows], self._warp, noise_sd)
@@ -60,10 +64,7 @@ class WarpedDistribution(PredictiveDistribution):
         return expected_value(self._warp, z, self._noise_sd)
 
     def _values(self, y: ArrayLike) -> Floats:
-        values = np.asarray(y, dtype=np.float64)
-        if values.ndim and values.shape[-1] != 1 and len(self) not in (1, values.shape[-1]):
-            raise ValueError(f"Got values of shape {values.shape} for {len(self)} rows.")
-        return values + np.zeros(len(self))
+        return self._broadcastable(y) + np.zeros(len(self))
 
     def _to_z(self, y: Floats) -> Floats:
         """Return the largest z that maps to y or less."""

@@ -25,7 +25,13 @@ def _as_array(y: Any) -> Any:
 
 def read_binary_labels(y: Any, n_rows: int) -> tuple[NDArray[Any], Floats]:
     """Return the two classes, and y as 0 and 1."""
-    labels = column_or_1d(_as_array(y), warn=True)
+    given = np.asarray(_as_array(y))
+    if given.ndim == 2 and given.shape[1] > 1:
+        raise ValueError(
+            f"y has {given.shape[1]} columns, and this takes one output only. Fit each by itself "
+            "with MultiOutputClassifier, which is MultiOutputRegressor's twin for labels."
+        )
+    labels = column_or_1d(given, warn=True)
     if len(labels) != n_rows:
         raise ValueError(f"y must have one value for each of the {n_rows} rows; got {len(labels)}.")
     if labels.dtype == object and any(label is None for label in labels):

@@ -25,6 +25,10 @@ _DATE = re.compile(
     rf"\s*((mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?({'|'.join(_DATE_FORMS)})", re.IGNORECASE
 )
 _CONVERT_DATES = "These look like dates: convert them with to_datetime, and name them as time."
+ONE_OUTPUT_ONLY = (
+    " This takes one output only: fit each column by itself, as scikit-learn's "
+    "MultiOutputRegressor does, or use ConjugateNNGPRegressor or CokrigingRegressor."
+)
 _DECIMAL_COMMA = re.compile(r"\s*[-+]?[\d. ]*\d,\d+\s*")
 
 
@@ -131,7 +135,7 @@ def read_columns(frame: Any, positions: Sequence[int]) -> Table:
         if frames.is_geometry(series[j]):
             values, crs = _read_points(series[j], what), series[j].crs
         else:
-            values = _series_values(series[j], what)
+            values = series_values(series[j], what)
         columns.append((what, values, frames.has_zone(series[j])))
     return replace(
         _build_table(columns),
@@ -141,7 +145,7 @@ def read_columns(frame: Any, positions: Sequence[int]) -> Table:
     )
 
 
-def _series_values(series: Any, what: str) -> NDArray[Any]:
+def series_values(series: Any, what: str) -> NDArray[Any]:
     if not frames.is_plain(series):
         if frames.is_categorical(series):
             dates = any(_DATE.match(str(label)) for label in frames.to_array(series)[:1])
@@ -200,15 +204,16 @@ def _is_number(value: Any) -> bool:
 def read_vector(values: Any, n_rows: int, name: str = "y") -> Floats:
     """Validate one number a row. The result may be a view of the user's data."""
     if frames.is_frame(values):
-        values = np.column_stack([_series_values(c, name) for c in frames.columns_of(values)])
+        values = np.column_stack([series_values(c, name) for c in frames.columns_of(values)])
     elif frames.is_series(values):
-        values = _series_values(values, name)
+        values = series_values(values, name)
     elif np.ma.isMaskedArray(values):
         values = np.ma.filled(values.astype(float), np.nan)
     vector = np.asarray(values)
     if vector.shape not in ((n_rows,), (n_rows, 1)):
         raise ValueError(
             f"{name} must have one value for each of the {n_rows} rows; got shape {vector.shape}."
+            + ONE_OUTPUT_ONLY * (name == "y" and vector.ndim == 2 and len(vector) == n_rows)
         )
     vector = vector if name == "y" else vector.ravel()  # scikit-learn's warning speaks of y
     if vector.ndim == 2 or vector.dtype.kind == "c":

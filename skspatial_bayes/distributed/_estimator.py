@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 from numpy.typing import ArrayLike
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skspatial_bayes._estimators.docstrings import with_shared_docs
@@ -156,6 +157,11 @@ class DistributedNNGPRegressor(ConjugateNNGPRegressor):
             verbose=verbose,
         )
         self.tile_size = tile_size
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = False
+        return tags
 
     def _check_parameters(self) -> None:
         super()._check_parameters()

@@ -53,4 +53,4 @@ def fit(model, X, y=y, **parameters):
 def answer(model, X):
     """Return a prediction and an interval for each row."""
     predicted = model.predict_proba(X)[:, 1] if is_classifier(model) else model.predict(X)
-    return np.column_stack([predicted, model.predict_interval(X)])
+    return np.concatenate([predicted[:, np.newaxis], model.predict_interval(X)], axis=1)

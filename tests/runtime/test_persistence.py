@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import skspatial_bayes as sb
 from skspatial_bayes._runtime import persistence
 from tests.estimators.zoo import FRAME, answer, each, fit
-from tests.fixtures.make_saved import MODELS
+from tests.fixtures.make_saved import MODELS, SEVERAL_OUTPUTS
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").glob("saved_v*/*.pkl"))
@@ -30,7 +30,8 @@ class PublicOnly(pickle.Unpickler):
 def test_models_of_every_format_open_with_the_same_predictions(path):
     model, columns, expected = pickle.loads(path.read_bytes())
     assert_allclose(answer(model, pd.DataFrame(columns)), expected, rtol=1e-7)
-    assert model.sample_posterior(pd.DataFrame(columns), n_samples=3).y.shape == (3, 5)
+    outputs = (3,) if path.stem in SEVERAL_OUTPUTS else ()
+    assert model.sample_posterior(pd.DataFrame(columns), n_samples=3).y.shape == (3, 5, *outputs)
     assert "sigma2" in str(model.summary())
 
 

@@ -59,9 +59,7 @@ class _Linked(PredictiveDistribution, ABC):
 
     def _each(self, method: Callable[[Any, Floats], Floats], values: ArrayLike) -> Floats:
         """Broadcast the values against the rows, and apply a private method in chunks."""
-        array = np.asarray(values, dtype=np.float64)
-        if array.ndim and array.shape[-1] != 1 and len(self) not in (1, array.shape[-1]):
-            raise ValueError(f"Got values of shape {array.shape} for {len(self)} rows.")
+        array = self._broadcastable(values)
         if np.isnan(array).any():
             raise ValueError("The values contain NaN.")
         array, positions = np.broadcast_arrays(array, np.arange(len(self)))
