@@ -21,6 +21,7 @@ SECTIONS = [
     "profile",
     "latent",
     "outputs",
+    "cokriging",
     "low_rank",
     "meta",
     "glmm",

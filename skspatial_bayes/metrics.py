@@ -9,7 +9,7 @@ from sklearn.base import is_classifier
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from skspatial_bayes._estimators.reach import predict_distribution
-from skspatial_bayes._inference.distributions import PredictiveDistribution
+from skspatial_bayes._inference.distributions import NORMAL_DF, PredictiveDistribution
 from skspatial_bayes._inputs.labels import is_second_class
 from skspatial_bayes._inputs.outputs import read_outputs
 from skspatial_bayes._runtime.arrays import Floats
@@ -28,7 +28,6 @@ __all__ = [
     "rmspe",
 ]
 
-_NORMAL_DF = 1e12
 _SHARED_DOCS = {
     "$y_true": [
         "y_true : array-like of shape (n_rows,) or (n_rows, n_outputs)",
@@ -51,7 +50,7 @@ def _distribution(prediction: Any, std: ArrayLike | None) -> PredictiveDistribut
     spread = _read_like(spread, mean.shape, "std")
     if spread.min() < 0:
         raise ValueError("std must not be negative.")
-    return PredictiveDistribution([mean], spread, _NORMAL_DF)
+    return PredictiveDistribution([mean], spread, NORMAL_DF)
 
 
 def _read_like(values: Any, shape: tuple[int, ...], name: str, allow_gaps: bool = False) -> Floats:

@@ -1,18 +1,21 @@
 """What every estimator shares: reading X, all-or-nothing fits and the saved format."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, Self
 
+import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skspatial_bayes._inputs.frames import is_frame
 from skspatial_bayes._inputs.layout import Layout, check_width
+from skspatial_bayes._inputs.outputs import Outputs
 from skspatial_bayes._inputs.table import Table, read_table
+from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_count, draw_seed
 from skspatial_bayes._runtime.persistence import dump_state, load_state, saved_version
-from skspatial_bayes._runtime.threads import resources
+from skspatial_bayes._runtime.threads import chunks, progress, resources
 
 
 class SpatialEstimator(BaseEstimator):
@@ -60,6 +63,21 @@ class SpatialEstimator(BaseEstimator):
         self._layout.check(table)
         self._layout.warn_if_far(table)
         return table
+
+    def _in_chunks(self, out: Floats, chunk_size: int, compute: Callable[[slice], Any]) -> Floats:
+        """Predict into the second axis of ``out``, a chunk of rows at a time."""
+        parts = chunks(out.shape[1], chunk_size)
+        with self._resources(), progress("Predicting", len(parts)) as advance:
+            for rows in parts:
+                out[:, rows] = compute(rows)
+                advance()
+        return out
+
+    def _name_outputs(self, outputs: Outputs) -> None:
+        self.n_outputs_ = len(outputs)
+        self.__dict__.pop("output_names_", None)
+        if outputs.names:
+            self.output_names_ = np.array(outputs.names, dtype=object)
 
     def _seed(self, random_state: Any = None) -> int:
         """Draw a seed from ``random_state``, or from the estimator's own if that is None."""

@@ -1,40 +1,37 @@
 """Several outputs, each with its own ranges and its own sites."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from copy import deepcopy
-from itertools import combinations
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 from sklearn.base import RegressorMixin
-from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skspatial_bayes._estimators.base import SpatialEstimator
 from skspatial_bayes._estimators.docstrings import with_shared_docs
 from skspatial_bayes._estimators.forms import TakesCovariance
+from skspatial_bayes._inference.cokriging.estimates import correlations, summarize
 from skspatial_bayes._inference.cokriging.fitting import fit_cokriging
+from skspatial_bayes._inference.cokriging.posterior import CokrigingPosterior
+from skspatial_bayes._inference.cokriging.scoring import measured_r2
 from skspatial_bayes._inference.cokriging.screening import measured_rows
-from skspatial_bayes._inference.distributions import PredictiveDistribution
-from skspatial_bayes._inference.estimates import MOST_CORRELATED_OUTPUTS
-from skspatial_bayes._inference.generalized.distributions import NORMAL_DF
+from skspatial_bayes._inference.distributions import NORMAL_DF, PredictiveDistribution
 from skspatial_bayes._inference.mean_terms import TRENDS
 from skspatial_bayes._inference.mixture import KINDS
 from skspatial_bayes._inference.samples import FIELDS, PosteriorSamples, check_draw_request
-from skspatial_bayes._inference.summary import Estimate, Summary
+from skspatial_bayes._inference.summary import Summary
 from skspatial_bayes._inference.training import Training
 from skspatial_bayes._inputs.layout import Layout
-from skspatial_bayes._inputs.outputs import read_outputs
+from skspatial_bayes._inputs.outputs import Outputs, read_outputs
 from skspatial_bayes._inputs.table import Table, read_sample_weight
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_count, check_level, check_option, draw_seed
 from skspatial_bayes._runtime.persistence import public
-from skspatial_bayes._runtime.threads import chunks, progress
 from skspatial_bayes.covariance import Form
-from skspatial_bayes.covariance._anisotropy import describe_anisotropy
 
 _CHUNK_ENTRIES = 2**22
 
@@ -183,68 +180,41 @@ class CokrigingRegressor(RegressorMixin, TakesCovariance, SpatialEstimator):
             table = self._read_training(X, y)
             y, names = read_outputs(y, len(table), allow_gaps=True)
             y = y.reshape(len(table), -1)
-            self.n_outputs_ = y.shape[1]
-            self.__dict__.pop("output_names_", None)
-            if names:
-                self.output_names_ = np.array(names, dtype=object)
-            if (n_factors := int(self.n_factors or y.shape[1])) > y.shape[1]:
-                raise ValueError(
-                    f"n_factors is {n_factors}, but y has only {y.shape[1]} output(s). For more "
-                    "ranges, give covariance a sum of terms."
-                )
             layout = Layout.infer(table, self.coords, self.metric, self.time, allow_height=True)
             choices = self._settled_forms(layout, "auto")
-            rows = measured_rows(Training.from_table(layout, table, y, np.ones(len(y))), self._labels)
-            settings = self.trend, choices, n_factors, int(self.n_neighbors)
-            self._layout, self._posterior = layout, fit_cokriging(rows, self._labels, *settings)
-            self._publish()
+            training = Training.from_table(layout, table, y, np.ones(len(y)))
+            rows = measured_rows(replace(training, outputs=Outputs(np.eye(y.shape[1]), names)))
+            settings = self.trend, choices, self.n_factors, int(self.n_neighbors)
+            self._publish(fit_cokriging(rows, *settings), layout)
         return self
 
-    @property
-    def _labels(self) -> list[str]:
-        return list(map(str, getattr(self, "output_names_", range(self.n_outputs_))))
-
-    def _shaped(self, array: Floats) -> Any:
-        """Drop the last axis, that of the outputs, if there is only one."""
-        return array if self.n_outputs_ > 1 else array[..., 0][()]
-
-    def _split(self, coefficients: Floats) -> tuple[Any, Floats, Floats]:
-        """Return the intercept, a linear trend's coefficients and the covariates'."""
-        n_space, is_linear = self._layout.n_space, self._posterior.terms.trend == "linear"
-        parts = 0, slice(1, 1 + is_linear * n_space), slice(1 + n_space, None)
-        intercept, trend, others = (self._shaped(coefficients[..., part, :]) for part in parts)
-        return intercept, trend, others
-
-    def _publish(self) -> None:
-        posterior, covariance = self._posterior, self._posterior.model.covariance
-        self.intercept_, trend, others = self._split(posterior.coefficients(posterior.beta))
+    def _publish(self, posterior: CokrigingPosterior, layout: Layout) -> None:
+        self._posterior, self._layout = posterior, layout
+        self._name_outputs(posterior.outputs)
+        self.intercept_, trend, others = posterior.split(posterior.beta)
         self.trend_coef_, self.coef_ = trend.T, others.T
-        self.loadings_ = posterior.scales[:, np.newaxis] * covariance.loadings
-        self.output_cov_ = self.loadings_ @ self.loadings_.T
-        self.noise_cov_ = covariance.noise_cov * np.outer(posterior.scales, posterior.scales)
-        self.sigma2_ = self._shaped(self.output_cov_.diagonal().copy())
-        self.tau2_ = self._shaped(self.noise_cov_.diagonal().copy())
-        self.output_corr_ = _correlations(self.output_cov_)
-        self.covariances_ = [deepcopy(field.form) for field in covariance.fields]
-        self.effective_ranges_ = np.array([field.effective_range for field in covariance.fields])
+        self.loadings_ = posterior.loadings
+        self.output_cov_, self.noise_cov_ = posterior.output_cov, posterior.noise_cov
+        self.sigma2_ = posterior.shaped(self.output_cov_.diagonal().copy())
+        self.tau2_ = posterior.shaped(self.noise_cov_.diagonal().copy())
+        self.output_corr_ = correlations(self.output_cov_)
+        fields = posterior.model.covariance.fields
+        self.covariances_ = [deepcopy(field.form) for field in fields]
+        self.effective_ranges_ = np.array([field.effective_range for field in fields])
         self.log_likelihood_ = posterior.log_likelihood
-        self.coord_indices_ = np.array(self._layout.coord_columns)
+        self.coord_indices_ = np.array(layout.coord_columns)
 
-    def _fill(self, table: Table, n_results: int, compute: Callable[..., Any]) -> Floats:
-        """Fill an array of shape (n_results, n_rows[, n_outputs]), a chunk of rows at a time."""
-        width = self.n_outputs_ * (self.n_outputs_ + self._posterior.beta.size)
-        parts = chunks(len(table), int(np.clip(_CHUNK_ENTRIES // width, 64, 2**14)))
-        out, layout = np.empty((n_results, len(table), self.n_outputs_)), self._layout
-        with self._resources(), progress("Predicting", len(parts)) as advance:
-            for rows in parts:
-                out[:, rows] = compute(layout.points(table[rows]), layout.covariates(table[rows]))
-                advance()
-        return self._shaped(out)
+    def _encode(self, table: Table) -> tuple[Floats, Floats]:
+        return self._layout.points(table), self._layout.covariates(table)
 
     def _marginals(self, X: ArrayLike, kind: str, with_sd: bool = True) -> Floats:
-        table = self._read_new(X)
-        return self._fill(
-            table, 1 + with_sd, lambda *rows: self._posterior.marginals(*rows, kind, with_sd)
+        """Return the means and, if wanted, the sds, along the first axis."""
+        table, posterior = self._read_new(X), self._posterior
+        width = self.n_outputs_ * (self.n_outputs_ + posterior.beta.size)
+        return self._in_chunks(
+            np.empty((1 + with_sd, len(table), *posterior.outputs.shape)),
+            int(np.clip(_CHUNK_ENTRIES // width, 64, 2**14)),
+            lambda rows: posterior.marginals(*self._encode(table[rows]), kind, with_sd),
         )
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Floats | tuple[Floats, Floats]:
@@ -310,13 +280,7 @@ class CokrigingRegressor(RegressorMixin, TakesCovariance, SpatialEstimator):
         """
         check_level(level)
         check_option("kind", kind, (*KINDS, None))
-        table, z = self._read_new(X), ndtri((1 + level) / 2)
-
-        def ends(points: Floats, covariates: Floats) -> list[Floats]:
-            mean, sd = self._posterior.marginals(points, covariates, kind or "response")
-            return [mean - z * sd, mean + z * sd]
-
-        return self._fill(table, 2, ends).swapaxes(0, 1)
+        return self.predict_distribution(X, kind or "response").interval(level)
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return R^2 over each output's measured rows, averaged over the outputs.
@@ -335,18 +299,9 @@ class CokrigingRegressor(RegressorMixin, TakesCovariance, SpatialEstimator):
         float
         """
         predicted = self._marginals(X, "response", with_sd=False)[0]
-        (y, names), n_rows = read_outputs(y, len(predicted), allow_gaps=True), len(predicted)
-        if y.shape != predicted.shape:
-            raise ValueError(f"y has {y[0].size} outputs, but the model has {self.n_outputs_}.")
-        if names and hasattr(self, "output_names_") and names != self._labels:
-            raise ValueError(f"y has the columns {names}, but the model has {self._labels}.")
-        weights, scores = read_sample_weight(sample_weight, n_rows), []
-        for truth, guess in zip(y.reshape(n_rows, -1).T, predicted.reshape(n_rows, -1).T):
-            if np.count_nonzero(rows := ~np.isnan(truth) & (weights > 0)) > 1:
-                scores.append(r2_score(truth[rows], guess[rows], sample_weight=weights[rows]))
-        if not scores:
-            raise ValueError("R^2 needs an output that was measured in at least two rows of y.")
-        return float(np.mean(scores))
+        y, names = read_outputs(y, len(predicted), allow_gaps=True)
+        self._posterior.outputs.check_same(y, names)
+        return measured_r2(y, predicted, read_sample_weight(sample_weight, len(y)))
 
     def sample_posterior(
         self,
@@ -378,24 +333,11 @@ class CokrigingRegressor(RegressorMixin, TakesCovariance, SpatialEstimator):
         table, q = None if X is None else self._read_new(X), self.n_outputs_
         n_rows = 0 if table is None else len(table)
         names = check_draw_request(n_samples, include, n_rows, self.n_features_in_, q)
-        posterior, seed = self._posterior, self._seed(random_state)
-        beta, fields = posterior.draw_beta(n_samples, seed), dict[str, Any]()
-        if table is not None and names:
-            with self._resources():
-                rows = self._layout.points(table), self._layout.covariates(table)
-                fields = posterior.draw_fields(*rows, beta, seed, names)
-        intercept, trend, others = self._split(posterior.coefficients(beta))
-        return PosteriorSamples(
-            intercept=intercept,
-            coef=others,
-            trend_coef=trend if trend.size else None,
-            sigma2=np.repeat([self.sigma2_], n_samples, axis=0),
-            tau2=np.repeat([self.tau2_], n_samples, axis=0),
-            output_cov=np.repeat([self.output_cov_], n_samples, axis=0) if q > 1 else None,
-            coef_names=self._layout.covariate_names,
-            output_names=self._labels if hasattr(self, "output_names_") else None,
-            **{name: self._shaped(draws) for name, draws in fields.items()},
-        )
+        with self._resources():
+            rows = None if table is None else self._encode(table)
+            samples = self._posterior.draw(n_samples, self._seed(random_state), rows, names)
+        samples.coef_names = self._layout.covariate_names
+        return samples
 
     def summary(self) -> Summary:
         """Tabulate each output's coefficients and variances, the correlations and the fields.
@@ -406,50 +348,4 @@ class CokrigingRegressor(RegressorMixin, TakesCovariance, SpatialEstimator):
             Print it, or call its ``to_frame``.
         """
         check_is_fitted(self)
-        labels, rows = self._labels, []
-        for a, label in enumerate(labels):
-            own = self._coefficient_rows(a)
-            own.append(_point_value("sigma2", self.output_cov_[a, a]))
-            own.append(_point_value("tau2", self.noise_cov_[a, a]))
-            suffix = f"[{label}]" * (len(labels) > 1)
-            rows += [row._replace(name=row.name + suffix) for row in own]
-        covariance, notes = self._posterior.model.covariance, []
-        matrices = {"corr": self.output_corr_}
-        if not covariance.is_factor_model:
-            matrices["noise_corr"] = _correlations(self.noise_cov_)
-        if len(labels) > MOST_CORRELATED_OUTPUTS:
-            matrices, notes = {}, ["The correlations are too many to list: see output_corr_."]
-        for name, matrix in matrices.items():
-            for a, b in combinations(range(len(labels)), 2):
-                rows.append(_point_value(f"{name}[{labels[a]}, {labels[b]}]", matrix[a, b]))
-        notes.append(f"log likelihood: {self.log_likelihood_:.2f}")
-        for f, field in enumerate(covariance.fields):
-            rows.append(_point_value(f"effective_range[field {f}]", field.effective_range))
-            described = describe_anisotropy(field.anisotropy, field.axes)
-            notes += [f"field {f}: {note}" for note in (field.form, *described)]
-        notes.append("Intervals take the point values as known.")
-        return Summary(type(self).__name__, rows, notes)
-
-    def _coefficient_rows(self, output: int) -> list[Estimate]:
-        posterior, padding, z = self._posterior, self._posterior.terms.padding(), ndtri(0.975)
-        names = ["intercept", *self._layout.axis_names, *self._layout.covariate_names]
-        means = posterior.coefficients(posterior.beta)[:, output]
-        doubtful = padding @ ~posterior.identified[output] > 0
-        sds = np.where(doubtful, np.nan, posterior.coefficient_sds()[:, output])
-        figures = np.column_stack([means, sds, means - z * sds, means + z * sds]).tolist()
-        return [
-            Estimate._make([names[j], *figures[j], "not identified" if doubtful[j] else ""])
-            for j in np.flatnonzero(padding.any(axis=1))
-        ]
-
-
-def _point_value(name: str, value: float) -> Estimate:
-    return Estimate(name, float(value), np.nan, np.nan, np.nan, "point value")
-
-
-def _correlations(covariance: Floats) -> Floats:
-    """Return correlations, which are 0 for what has no variance."""
-    sds = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))
-    correlations = np.clip(covariance / sds / sds[:, np.newaxis], -1, 1)
-    np.fill_diagonal(correlations, 1)
-    return correlations
+        return Summary(type(self).__name__, *summarize(self._posterior, self._layout))

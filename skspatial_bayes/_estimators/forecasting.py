@@ -23,7 +23,7 @@ from skspatial_bayes._inputs.table import Table
 from skspatial_bayes._models.base import Targets
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.checks import check_level, check_memory, check_option, warn
-from skspatial_bayes._runtime.threads import chunks, map_chunks, progress
+from skspatial_bayes._runtime.threads import map_chunks
 
 
 def _documented_like_gaussian(method: Any) -> Any:
@@ -105,12 +105,11 @@ class Forecaster(RegressorMixin, SpatialEstimator):
     ) -> Floats:
         """Fill an array of shape (n_outputs, n_rows) from the parameters of chunks of rows."""
         size = int(np.clip(2**21 // len(self._gaussian._mixture.components), 2**12, 2**16))
-        out, parts = np.empty((n_outputs, len(table))), chunks(len(table), size)
-        with self._resources(), progress("Predicting", len(parts)) as advance:
-            for rows in parts:
-                out[:, rows] = read(self._parameters(table[rows], kind, noise[rows]))
-                advance()
-        return out
+        return self._in_chunks(
+            np.empty((n_outputs, len(table))),
+            size,
+            lambda rows: read(self._parameters(table[rows], kind, noise[rows])),
+        )
 
     @_documented_like_gaussian
     def predict(

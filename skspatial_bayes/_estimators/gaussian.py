@@ -27,7 +27,6 @@ from skspatial_bayes._inputs.table import Table, read_noise_weight
 from skspatial_bayes._models.base import Targets
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.checks import check_level, check_memory, check_option, warn
-from skspatial_bayes._runtime.threads import chunks, progress
 from skspatial_bayes.covariance import Radial
 from skspatial_bayes.covariance._anisotropy import describe_anisotropy
 from skspatial_bayes.covariance._domain import Axes
@@ -157,25 +156,19 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
         self.coord_indices_ = np.array(layout.coord_columns)
 
     def _publish_outputs(self) -> None:
-        outputs = self._mixture.outputs
-        self.n_outputs_ = len(outputs)
+        self._name_outputs(self._mixture.outputs)
         self.output_cov_ = self._mixture.average(lambda c: c.posterior.output_cov)
-        self.__dict__.pop("output_names_", None)
-        if outputs.names:
-            self.output_names_ = np.array(outputs.names, dtype=object)
 
     def _predict_chunks(
         self, table: Table, n_results: int, compute: Callable[..., Any], *noise: Floats
     ) -> Floats:
         """Fill an array of shape (n_results, n_rows[, n_outputs]), with little other memory."""
         width = len(self._mixture.components) * self.n_outputs_
-        parts = chunks(len(table), int(np.clip(2**22 // width, 2**12, 2**17)))
-        out = np.empty((n_results, len(table), *self._mixture.outputs.shape))
-        with self._resources(), progress("Predicting", len(parts)) as advance:
-            for rows in parts:
-                out[:, rows] = compute(*self._encode(table[rows]), *(one[rows] for one in noise))
-                advance()
-        return out
+        return self._in_chunks(
+            np.empty((n_results, len(table), *self._mixture.outputs.shape)),
+            int(np.clip(2**22 // width, 2**12, 2**17)),
+            lambda rows: compute(*self._encode(table[rows]), *(one[rows] for one in noise)),
+        )
 
     def _encode(self, table: Table) -> tuple[Targets, Floats]:
         return Targets(self._layout.points(table)), self._layout.covariates(table)

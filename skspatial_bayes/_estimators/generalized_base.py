@@ -33,7 +33,6 @@ from skspatial_bayes._runtime.checks import (
     check_option,
     draw_seed,
 )
-from skspatial_bayes._runtime.threads import chunks, progress
 from skspatial_bayes.covariance._anisotropy import describe_anisotropy
 from skspatial_bayes.covariance._domain import Axes
 from skspatial_bayes.covariance._forms import AUTO, is_auto
@@ -122,11 +121,7 @@ class GeneralizedNNGP(TakesCovariance, SpatialEstimator):
 
     def _fill(self, out: Floats, table: Table, compute: Callable[[Table], Any]) -> Floats:
         """Predict into the first axis of ``out``, a chunk of rows at a time."""
-        parts = chunks(len(table), _CHUNK_ROWS)
-        with self._resources(), progress("Predicting", len(parts)) as advance:
-            for rows in parts:
-                out[rows] = compute(table[rows])
-                advance()
+        self._in_chunks(out[np.newaxis], _CHUNK_ROWS, lambda rows: compute(table[rows]))
         return out
 
     def _marginals(self, table: Table, kind: str = "mean") -> tuple[Floats, Floats]:

@@ -12,6 +12,7 @@ from skspatial_bayes._runtime.checks import check_level
 from skspatial_bayes._runtime.persistence import public
 from skspatial_bayes._runtime.threads import map_chunks
 
+NORMAL_DF = 1e12  # at which a Student-t is normal
 _TINY_SCALE = 1e-140  # stands in for 0, where a model interpolates
 _TAIL_LEVELS = np.array([1e-10, 1e-6, 1e-3, 0.03, 0.2])
 _BREAK_LEVELS = np.concatenate([_TAIL_LEVELS, [0.5], 1 - _TAIL_LEVELS])

@@ -11,7 +11,7 @@ from skspatial_bayes._inference.draws import draw_posterior
 from skspatial_bayes._inference.mixture import Component, Mixture
 from skspatial_bayes._inference.summary import Estimate
 from skspatial_bayes._inputs.layout import Layout
-from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.arrays import Bools, Floats
 
 _TAILS = (0.025, 0.975)
 _CORRELATION_DRAWS = 4000
@@ -69,8 +69,15 @@ def _coefficients(mixture: Mixture, layout: Layout, output: int) -> list[Estimat
     )
     present = mixture.average(lambda c: c.terms.padding().sum(axis=1)) > 0
     doubtful = mixture.average(lambda c: c.terms.padding() @ ~c.prior.identified) > 0
-    names = ["intercept", *layout.axis_names, *layout.covariate_names]
     figures = np.column_stack([marginals.mean(), marginals.std(), marginals.interval()])
+    return coefficient_rows(layout, figures, present, doubtful)
+
+
+def coefficient_rows(
+    layout: Layout, figures: Floats, present: Bools, doubtful: Bools
+) -> list[Estimate]:
+    """Name the figures of the intercept, the coordinates and the covariates that are present."""
+    names, figures = ["intercept", *layout.axis_names, *layout.covariate_names], figures.copy()
     figures[doubtful, 1:] = np.nan
     notes = np.where(doubtful, "not identified", "").tolist()
     rows = zip(names, figures.tolist(), notes, present)
@@ -97,7 +104,7 @@ def _inverse_gamma(name: str, weights: Floats, shapes: Floats, scales: Floats) -
 
 def _discrete(name: str, weights: Floats, values: Floats) -> Estimate:
     if (values == values[0]).all():
-        return Estimate(name, float(values[0]), np.nan, np.nan, np.nan, "point value")
+        return Estimate.point(name, values[0])
     mean, order = float(weights @ values), np.argsort(values)
     lower, upper = np.interp(_TAILS, np.cumsum(weights[order]) - weights[order] / 2, values[order])
     return Estimate(name, mean, float(np.sqrt(weights @ (values - mean) ** 2)), lower, upper)

@@ -129,8 +129,10 @@ def fence(residuals: Floats, margin: float) -> Floats:
 
 def warn_of_wild_values(covariates: Floats, y: Floats, noise: Floats, name: str = "y") -> None:
     """Name the row that lies farthest out, if neither its covariates nor its noise explain that."""
-    if not (excess := fence(y, _WILD)).any():
+    positions = np.flatnonzero(~np.isnan(y))
+    if not (excess := fence(y[positions], _WILD)).any():
         return
+    covariates, y, noise = covariates[positions], y[positions], noise[positions]
     design = np.column_stack([np.ones(len(y)), covariates - covariates.mean(axis=0)])
     beta = np.linalg.lstsq(design[excess == 0], y[excess == 0])[0]
     residuals = (y - design @ beta) / np.sqrt(np.maximum(noise / np.median(noise), 1))
@@ -139,7 +141,7 @@ def warn_of_wild_values(covariates: Floats, y: Floats, noise: Floats, name: str 
     if excess.max() ** 2 > _HARMFUL * len(y) * residuals.var() or fence(residuals, _ABSURD).any():
         row, others = int(excess.argmax()), np.count_nonzero(excess) - 1
         warn(
-            f"{name} is {y[row]:g} at position {row}, far outside the rest"
+            f"{name} is {y[row]:g} at position {positions[row]}, far outside the rest"
             + f" (as in {others:,} more rows)" * bool(others)
             + ". That bends the map and widens every interval. Correct or drop it, transform y, or "
             "use GeneralizedNNGPRegressor(likelihood='student_t'), whose tails are heavy."

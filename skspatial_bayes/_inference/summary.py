@@ -1,6 +1,7 @@
 """The printable table of a posterior."""
 
 from dataclasses import dataclass, field
+from math import nan
 from typing import Any, NamedTuple
 
 from skspatial_bayes._runtime.persistence import public
@@ -15,6 +16,11 @@ class Estimate(NamedTuple):
     lower: float
     upper: float
     note: str = ""
+
+    @classmethod
+    def point(cls, name: str, value: float) -> "Estimate":
+        """Return the row of a parameter that the posterior takes as known."""
+        return cls(name, float(value), nan, nan, nan, "point value")
 
 
 @public

@@ -30,6 +30,10 @@ from skspatial_bayes._runtime.threads import progress
 _MILD_STRETCH = 0.2  # on the log scale: ranges that differ by half
 _WORTHWHILE = 1e-3  # in log evidence for each row: a thousandth of the predictive sd
 _MIN_SIGNAL = 3.0  # gain in log evidence over independent rows
+NO_SIGNAL = (
+    "The data show no spatial signal: independent noise explains the residuals about as well. "
+    "Check coords, or use ConjugateLinearRegressor."
+)
 
 
 class Learned(NamedTuple):
@@ -59,11 +63,8 @@ def learn_covariance(
         optimum = _polish(space, evidence, pilot, optimum, advance, pilot_only)
 
     if not pilot_only:
-        if "delta2" in choices[choice].free and _lacks_signal(evidence, optimum.value):
-            warn(
-                "The data show no spatial signal: independent noise explains the residuals about "
-                "as well. Check coords, or use ConjugateLinearRegressor."
-            )
+        if "delta2" in choices[choice].free and lacks_signal(evidence, optimum.value):
+            warn(NO_SIGNAL)
         elif not optimum.converged:
             warn(
                 f"The search for {', '.join(space.names)} did not converge. Fix some of them, or "
@@ -119,6 +120,6 @@ def _confirm(climber: Climber, point: Floats) -> Floats:
     return point
 
 
-def _lacks_signal(evidence: Evidence, log_evidence: float) -> bool:
+def lacks_signal(evidence: Evidence, log_evidence: float) -> bool:
     constant = not evidence.rows.moments.gram.diagonal()[len(evidence.prior.basis) :].any()
     return constant or log_evidence - evidence.without_field() < _MIN_SIGNAL

@@ -101,7 +101,7 @@ def _fill_triangle(
 def _solve_forward(
     factor: Floats, diagonal: Floats, m: int, sides: Floats, first: int, last: int
 ) -> None:
-    """Multiply some of ``sides`` (sides, points, LANES) by the inverse of the neighbours' factor."""
+    """Multiply some of ``sides`` (sides, points, LANES) by the neighbours' inverse factor."""
     n_points = sides.shape[1]
     for i in range(m):
         for side in range(first * n_points, last * n_points, n_points):
@@ -246,8 +246,8 @@ def differentiate_means(
     Each row of ``members`` is a term's neighbours and then its own mean, and column i is always of
     ``outputs[i]``. The parameters are the fields' own, the loadings field by field, and the noise
     covariance's diagonal or, given overlaps, its lower triangle. ``totals`` (1 + parameters, LANES)
-    gains the value and the gradient. Unless it is empty, ``roots`` (parameters, vectors, LANES) gets
-    rows whose Gram matrix is the information.
+    gains the value and the gradient. Unless it is empty, ``roots`` (parameters, vectors, LANES)
+    gets rows whose Gram matrix is the information.
     """
     (n_terms, n), (q, n_fields), p = members.shape, output_loadings.shape, len(totals) - 1
     m, zero, n_shapes = n - 1, np.int64(0), len(tangents.nugget_rates)

@@ -24,6 +24,7 @@ ESTIMATORS = [
     sb.SpatialMetaKriging(),
     sb.SpatialBoostingRegressor(),
     sb.WarpedTargetRegressor(),
+    sb.CokrigingRegressor(),
 ]
 X, y = oracle.simulate(120)
 

@@ -25,8 +25,9 @@ WRAPPERS = {
     "boosting": sb.SpatialBoostingRegressor(sb.ConjugateNNGPRegressor()),
     "warped": sb.WarpedTargetRegressor(),
 }
+COKRIGING = {"cokriging": sb.CokrigingRegressor()}
 GAUSSIAN = GPS | METAS
-SPATIAL = GAUSSIAN | GLMMS | GENERALIZED | WRAPPERS
+SPATIAL = GAUSSIAN | COKRIGING | GLMMS | GENERALIZED | WRAPPERS
 ALL = SPATIAL | LINEAR
 
 X, y = oracle.simulate(200, phi=3)

@@ -24,6 +24,8 @@ from skspatial_bayes._inference.mean_terms import MeanTerms
 from skspatial_bayes._inference.priors import Prior
 from skspatial_bayes._inference.search_space import Specification
 from skspatial_bayes._inference.training import Training
+from skspatial_bayes._inference.tuning import NO_SIGNAL
+from skspatial_bayes._inputs.outputs import ONE_OUTPUT, Outputs
 from skspatial_bayes._models.coregional.covariance import Coregionalization
 from skspatial_bayes._models.coregional.graph import ChannelGraph
 from skspatial_bayes._models.coregional.means import noise_entries
@@ -42,6 +44,7 @@ _EXACT = 1e-11  # of an output's sum of squares: what its design leaves of it is
 class _Regression(NamedTuple):
     """Least squares for each output by itself. ``survey`` has the standardised outputs."""
 
+    outputs: Outputs
     terms: MeanTerms
     priors: list[Prior]
     scales: Floats
@@ -65,7 +68,8 @@ class _Regression(NamedTuple):
 
 def _alone(training: Training, terms: MeanTerms, output: int) -> Evidence:
     """Return the evidence of one output, with the design centred as for all."""
-    single = replace(training, y=training.y[:, output])[~np.isnan(training.y[:, output])]
+    y = training.y[:, output]
+    single = replace(training, y=y, outputs=ONE_OUTPUT)[np.flatnonzero(~np.isnan(y))]
     own = replace(terms, offset=terms.offset[output])
     make_prior = partial(Prior.build, own, beta_prior=None, sigma2_prior=None)
     return Evidence(single.under(own), Recipe(stand_in), make_prior)
@@ -80,7 +84,7 @@ def _regress(training: Training, trend: str | None) -> _Regression:
     design = terms.design(points, training.covariates)
     beta = np.array([p.basis @ (p.basis.T @ p.moments.gram[:-1, -1]) for p in priors])
     survey = Survey.of(points, n_space, design, np.ascontiguousarray((y - terms.offset) / scales))
-    return _Regression(terms, priors, scales, survey, beta / scales[:, np.newaxis])
+    return _Regression(training.outputs, terms, priors, scales, survey, beta / scales[:, None])
 
 
 def _filled(y: Floats) -> Floats:
@@ -105,6 +109,7 @@ def _posterior(
     deviance += survey.measured.sum(axis=0) @ np.log(2 * np.pi * regression.scales**2)
     return CokrigingPosterior(
         model,
+        regression.outputs,
         regression.terms,
         regression.scales,
         (root @ projection).reshape(regression.beta.shape),
@@ -116,51 +121,55 @@ def _posterior(
 
 
 def _check_size(n_outputs: int, n_factors: int) -> None:
+    if n_factors > n_outputs:
+        raise ValueError(
+            f"n_factors is {n_factors}, but y has only {n_outputs} output(s). For more ranges, "
+            "give covariance a sum of terms."
+        )
     n_parameters = n_outputs * n_factors + len(noise_entries(n_outputs, n_factors < n_outputs)[0])
     if n_parameters > _MOST_PARAMETERS:
         raise ValueError(
             f"{n_outputs} outputs with {n_factors} fields have {n_parameters:,} loadings and noise "
-            f"terms, and at most {_MOST_PARAMETERS:,} can be learned. Set a small n_factors, or use "
-            "fewer outputs."
+            f"terms, and at most {_MOST_PARAMETERS:,} can be learned. Set a small n_factors, or "
+            "use fewer outputs."
         )
 
 
-def _warn_if_sparse(regression: _Regression, n_parameters: int, labels: list[str]) -> None:
+def _warn_if_sparse(regression: _Regression, n_parameters: int) -> None:
     n_values = regression.survey.measured.sum(axis=0)
     n_left = n_values - [prior.n_flat for prior in regression.priors]
     if n_left.min() < SITES_PER_PARAMETER:
         fewest = int(n_left.argmin())
         warn(
-            f"Output {labels[fewest]} has {n_values[fewest]} value(s) for "
+            f"Output {regression.outputs.labels[fewest]} has {n_values[fewest]} value(s) for "
             f"{regression.priors[fewest].n_flat} coefficient(s), too few to learn its variance and "
             "correlations from. Its intervals take those as known, and are too narrow."
         )
     elif n_left.sum() < SITES_PER_PARAMETER * n_parameters:
         warn(
-            f"The covariance has {n_parameters} parameters to learn from {n_values.sum():,} values, "
-            "so intervals are too narrow. Set a small n_factors, or use fewer outputs."
+            f"The covariance has {n_parameters} parameters to learn from {n_values.sum():,} "
+            "values, so intervals are too narrow. Set a small n_factors, or use fewer outputs."
         )
 
 
 def fit_cokriging(
     training: Training,
-    labels: list[str],
     trend: str | None,
     choices: list[Specification],
-    n_factors: int,
+    n_factors: int | None,
     n_neighbors: int,
 ) -> CokrigingPosterior:
     """Fit rows whose y has a column for each output, and a value in at least one."""
-    _check_size(len(labels), n_factors)
+    n_factors = int(n_factors or len(training.outputs))
+    _check_size(len(training.outputs), n_factors)
     regression = _regress(training, trend)
     with progress("Tuning") as advance:
-        return _tune(training, regression, labels, choices, n_factors, n_neighbors, advance)
+        return _tune(training, regression, choices, n_factors, n_neighbors, advance)
 
 
 def _tune(
     training: Training,
     regression: _Regression,
-    labels: list[str],
     choices: list[Specification],
     n_factors: int,
     n_neighbors: int,
@@ -171,7 +180,8 @@ def _tune(
     picks = pick_anchors(correlations, min(n_factors, len(varying)))
     alone = (_alone(training, regression.terms, varying[pick]) for pick in picks)
     anchors = [fit_alone(evidence, choices, on_pass) for evidence in alone]
-    space = JointSpace([one.field for one in anchors], len(varying), n_factors < len(labels))
+    is_factor_model = n_factors < len(training.outputs)
+    space = JointSpace([one.field for one in anchors], len(varying), is_factor_model)
     starts = [space.encode(*values) for values in starting_values(correlations, picks, anchors)]
 
     first = space.decode(starts[0])
@@ -189,15 +199,12 @@ def _tune(
             break
 
     if not any(anchor.has_signal for anchor in anchors):
-        warn(
-            "The data show no spatial signal: independent noise explains the residuals about as "
-            "well. Check coords, or use ConjugateLinearRegressor."
-        )
+        warn(NO_SIGNAL)
     elif not optimum.converged:
         warn(
             "The search for the fields' ranges and loadings did not converge. Use fewer factors or "
             "a simpler covariance, or fix phi.",
             ConvergenceWarning,
         )
-    _warn_if_sparse(regression, len(optimum.point), labels)
+    _warn_if_sparse(regression, len(optimum.point))
     return posterior

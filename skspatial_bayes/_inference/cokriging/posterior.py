@@ -1,11 +1,13 @@
 """The fitted model: normal marginals of every output, and joint draws."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from skspatial_bayes._inference.mean_terms import MeanTerms
+from skspatial_bayes._inference.samples import PosteriorSamples
+from skspatial_bayes._inputs.outputs import Outputs
 from skspatial_bayes._kernels.lanes import LANES
 from skspatial_bayes._models.coregional.readings import CoregionalNNGP
 from skspatial_bayes._models.coregional.survey import Survey
@@ -24,8 +26,8 @@ _SAME = 1e-7  # of a column's width
 class IncompleteRows:
     """The training rows that lack some outputs, and have their site to themselves.
 
-    Asked about again, such a row is the same sample. Its missing outputs then share the noise of its
-    measured ones, which for a nugget that is variation in the ground can be most of the gain.
+    Asked about again, such a row is the same sample. Its missing outputs then share the noise of
+    its measured ones, which can be most of the gain where the nugget is variation in the ground.
     """
 
     search: Neighborhoods
@@ -65,6 +67,7 @@ class CokrigingPosterior:
     """
 
     model: CoregionalNNGP
+    outputs: Outputs
     terms: MeanTerms
     scales: Floats
     beta: Floats
@@ -72,6 +75,30 @@ class CokrigingPosterior:
     identified: Bools
     log_likelihood: float
     incomplete: IncompleteRows | None
+
+    @property
+    def loadings(self) -> Floats:
+        """The loadings in the outputs' units, as are the two covariances below."""
+        return self.scales[:, np.newaxis] * self.model.covariance.loadings
+
+    @property
+    def output_cov(self) -> Floats:
+        return self.loadings @ self.loadings.T
+
+    @property
+    def noise_cov(self) -> Floats:
+        return self.model.covariance.noise_cov * np.outer(self.scales, self.scales)
+
+    def shaped(self, array: Floats) -> Any:
+        """Drop the last axis, that of the outputs, if there is only one."""
+        return array if self.outputs.shape else array[..., 0][()]
+
+    def split(self, beta: Floats) -> tuple[Any, Floats, Floats]:
+        """Return the intercept, a linear trend's coefficients and the covariates'."""
+        n_space, coefficients = self.terms.n_space, self.coefficients(beta)
+        parts = 0, slice(1, 1 + (self.terms.trend == "linear") * n_space), slice(1 + n_space, None)
+        intercept, trend, others = (self.shaped(coefficients[..., part, :]) for part in parts)
+        return intercept, trend, others
 
     def coefficients(self, beta: Floats) -> Floats:
         """Return the intercept, the trend and the covariates' effects, with outputs last."""
@@ -105,13 +132,32 @@ class CokrigingPosterior:
             if with_sd:
                 cov[rows] = maps @ cov[rows] @ maps.mT
         mean = self.scales * mean + self.terms.offset * (kind != "latent")
-        return [mean, self.scales * np.sqrt(np.einsum("naa->na", cov).clip(0))] if with_sd else [mean]
+        moments = (
+            [mean, self.scales * np.sqrt(cov.diagonal(0, 1, 2).clip(0))] if with_sd else [mean]
+        )
+        return [self.shaped(moment) for moment in moments]
 
-    def draw_beta(self, n_samples: int, seed: int) -> Floats:
+    def draw(
+        self, n_samples: int, seed: int, rows: tuple[Floats, Floats] | None, names: tuple[str, ...]
+    ) -> PosteriorSamples:
+        """Draw the coefficients, and the named fields at the points and covariates in ``rows``."""
         white = np.random.default_rng(seed).standard_normal((n_samples, self.root.shape[1]))
-        return self.beta + (white @ self.root.T).reshape(n_samples, *self.beta.shape)
+        beta = self.beta + (white @ self.root.T).reshape(n_samples, *self.beta.shape)
+        fields = self._draw_fields(*rows, beta, seed, names) if rows and names else {}
+        intercept, trend, others = self.split(beta)
+        output_cov = np.repeat([self.output_cov], n_samples, axis=0)
+        return PosteriorSamples(
+            intercept=intercept,
+            coef=others,
+            trend_coef=trend if trend.size else None,
+            sigma2=self.shaped(output_cov.diagonal(0, 1, 2).copy()),
+            tau2=self.shaped(np.repeat([self.noise_cov.diagonal()], n_samples, axis=0)),
+            output_cov=output_cov if self.outputs.shape else None,
+            output_names=self.outputs.names,
+            **{name: self.shaped(draws) for name, draws in fields.items()},
+        )
 
-    def draw_fields(
+    def _draw_fields(
         self, points: Floats, covariates: Floats, beta: Floats, seed: int, names: tuple[str, ...]
     ) -> dict[str, Floats]:
         """Return those of ``w``, ``mean`` and ``y`` that are named, one for each beta."""

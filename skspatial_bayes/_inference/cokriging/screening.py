@@ -8,18 +8,19 @@ from skspatial_bayes._inference.screening import find_copies, warn_of_copies, wa
 from skspatial_bayes._inference.training import Training
 
 
-def measured_rows(training: Training, labels: list[str]) -> Training:
+def measured_rows(training: Training) -> Training:
     """Return the rows that hold a value. One that is a copy of another counts as not measured."""
-    y, n_doubtful = training.y.copy(), 0
+    y, labels, n_doubtful = training.y.copy(), training.outputs.labels, 0
     if (empty := np.isnan(y).all(axis=0)).any():
         raise ValueError(
             f"Output {', '.join(np.array(labels)[empty])} of y is never measured: it holds only "
             "NaN. Drop that column. In cross-validation, give every training fold some values."
         )
     for label, column in zip(labels, y.T):
+        name = f"Output {label}" if training.outputs.shape else "y"
+        warn_of_wild_values(training.covariates, column, training.noise, name)
         rows = np.flatnonzero(~np.isnan(column))
         own = training.covariates[rows], column[rows], training.noise[rows]
-        warn_of_wild_values(*own, f"Output {label}" if len(labels) > 1 else "y", rows)
         if copies := find_copies(training.points[rows], training.layout.n_space, *own):
             column[np.delete(rows, copies.kept)] = np.nan
             n_doubtful = max(n_doubtful, copies.n_doubtful)

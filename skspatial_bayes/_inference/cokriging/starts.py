@@ -42,7 +42,7 @@ def fit_alone(
 
 
 def site_correlations(residuals: Survey) -> Floats:
-    """Correlate each two outputs over the sites that have both, and make the whole a valid matrix."""
+    """Correlate each two outputs over the sites that have both, and make the matrix valid."""
     present = 1.0 * (residuals.counts > 0)
     means = residuals.sum_by_site(np.nan_to_num(residuals.y)) / np.maximum(residuals.counts, 1)
     squares, n_shared = (means**2).T @ present, present.T @ present

@@ -1,7 +1,7 @@
 """Climb the joint likelihood of residuals by Fisher scoring.
 
-A small sample of the NNGP's terms, the scout, tries the starts and supplies the information. A large
-one supplies the gradient of the last climbs. The neighbours are found once.
+A small sample of the NNGP's terms, the scout, tries the starts and supplies the information. A
+large one supplies the gradient of the last climbs. The neighbours are found once.
 """
 
 from collections.abc import Callable

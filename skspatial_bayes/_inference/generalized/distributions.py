@@ -9,13 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from skspatial_bayes._inference.distributions import PredictiveDistribution
+from skspatial_bayes._inference.distributions import NORMAL_DF, PredictiveDistribution
 from skspatial_bayes._likelihoods.base import Likelihood
 from skspatial_bayes._likelihoods.integrals import panels
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.threads import map_chunks
 
-NORMAL_DF = 1e12
 _LEAST_SIZE = 1e-100  # stands in for an exposure of 0
 _MAX_STEPS = 100
 _CRPS_CELLS = 100

@@ -59,7 +59,9 @@ def expand_scatter(scatter: Scatter, noise_cov: Floats, entries: tuple[Ints, Int
     block, (a, b) = np.ix_(scatter.outputs, scatter.outputs), entries
     inverse, squares = np.zeros((2, *noise_cov.shape))
     inverse[block], squares[block] = np.linalg.inv(noise_cov[block]), scatter.matrix
-    value = -(scatter.count * np.linalg.slogdet(noise_cov[block])[1] + np.vdot(inverse, squares)) / 2
+    value = (
+        -(scatter.count * np.linalg.slogdet(noise_cov[block])[1] + np.vdot(inverse, squares)) / 2
+    )
     halves = np.where(a == b, 0.5, 1.0)
     gradient = halves * (inverse @ squares @ inverse - scatter.count * inverse)[a, b]
     crossed = inverse[a][:, a] * inverse[b][:, b] + inverse[a][:, b] * inverse[b][:, a]

@@ -95,7 +95,9 @@ def _statistics(
         weights, errors = model.krige_locally(*readings[:3], readings.points[own], neighbors)
         loadings = readings.loadings[own]
         variances = np.einsum("nf,nfg,ng->n", loadings, errors, loadings).clip(0)
-        kriged = weighted_sum(np.einsum("nf,fnm->nm", loadings, weights), neighbors, readings.values)
+        kriged = weighted_sum(
+            np.einsum("nf,fnm->nm", loadings, weights), neighbors, readings.values
+        )
         innovations = readings.values[own] - kriged
         return Statistics.of_independent(innovations, variances + readings.noise[own])
 
@@ -173,7 +175,7 @@ class CoregionalNNGP:
         return self.covariance.krige_locally(*sources[:3], points[group.rows], group.sources)
 
     def krige(self, points: Floats) -> tuple[Floats, Floats]:
-        """Return the fields' kriged Z, as (targets, fields, columns), and their errors' covariance."""
+        """Return the kriged Z, as (targets, fields, columns), and the errors' covariance."""
         (sources, groups), r = self._sources(points), len(self.covariance.fields)
         kriged = np.empty((len(points), r, sources.values.shape[1]))
         errors = np.empty((len(points), r, r))
