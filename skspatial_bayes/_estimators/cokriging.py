@@ -14,11 +14,12 @@ from sklearn.utils.validation import check_is_fitted
 from skspatial_bayes._estimators.base import SpatialEstimator
 from skspatial_bayes._estimators.docstrings import with_shared_docs
 from skspatial_bayes._estimators.forms import TakesCovariance
-from skspatial_bayes._inference.cokriging.estimates import correlations, summarize
+from skspatial_bayes._inference.cokriging.estimates import summarize
 from skspatial_bayes._inference.cokriging.fitting import fit_cokriging
 from skspatial_bayes._inference.cokriging.posterior import CokrigingPosterior
 from skspatial_bayes._inference.cokriging.scoring import measured_r2
 from skspatial_bayes._inference.cokriging.screening import measured_rows
+from skspatial_bayes._inference.correlations import correlations
 from skspatial_bayes._inference.distributions import NORMAL_DF, PredictiveDistribution
 from skspatial_bayes._inference.mean_terms import TRENDS
 from skspatial_bayes._inference.mixture import KINDS
@@ -193,8 +194,9 @@ class CokrigingRegressor(RegressorMixin, TakesCovariance, SpatialEstimator):
         self._name_outputs(posterior.outputs)
         self.intercept_, trend, others = posterior.split(posterior.beta)
         self.trend_coef_, self.coef_ = trend.T, others.T
-        self.loadings_ = posterior.loadings
-        self.output_cov_, self.noise_cov_ = posterior.output_cov, posterior.noise_cov
+        variances = posterior.variances
+        self.loadings_, self.noise_cov_ = variances.loadings.copy(), variances.noise_cov.copy()
+        self.output_cov_ = variances.output_cov
         self.sigma2_ = posterior.shaped(self.output_cov_.diagonal().copy())
         self.tau2_ = posterior.shaped(self.noise_cov_.diagonal().copy())
         self.output_corr_ = correlations(self.output_cov_)
@@ -310,12 +312,12 @@ class CokrigingRegressor(RegressorMixin, TakesCovariance, SpatialEstimator):
         include: Iterable[str] = FIELDS,
         random_state: Any = None,
     ) -> PosteriorSamples:
-        """Draw the coefficients and, given X, fields that are joint across rows and outputs.
+        """Draw the parameters and, given X, fields that are joint across rows and outputs.
 
         Parameters
         ----------
         X : array-like or data frame of shape (n_rows, n_features), default=None
-            Where to draw the fields. None draws the coefficients alone.
+            Where to draw the fields. None draws the parameters alone.
         n_samples : int, default=300
             The number of independent draws.
         include : tuple of {"w", "mean", "y"}, default=("w", "mean", "y")
@@ -327,7 +329,8 @@ class CokrigingRegressor(RegressorMixin, TakesCovariance, SpatialEstimator):
         -------
         PosteriorSamples
             Draws are on the first axis, rows on the second, and outputs on the last. The variances
-            and ``output_cov`` do not vary.
+            and ``output_cov`` come from a Laplace approximation. All else is drawn independently of
+            them, at the fitted covariance.
         """
         check_is_fitted(self)
         table, q = None if X is None else self._read_new(X), self.n_outputs_

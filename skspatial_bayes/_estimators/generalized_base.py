@@ -12,9 +12,8 @@ from sklearn.utils.validation import check_is_fitted
 from skspatial_bayes._estimators.base import SpatialEstimator
 from skspatial_bayes._estimators.docstrings import Class, with_shared_docs
 from skspatial_bayes._estimators.forms import TakesCovariance
-from skspatial_bayes._inference.distributions import PredictiveDistribution
+from skspatial_bayes._inference.distributions import NORMAL_DF, PredictiveDistribution
 from skspatial_bayes._inference.generalized.distributions import (
-    NORMAL_DF,
     ExpectationDistribution,
     OutcomeDistribution,
 )

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 from scipy.optimize import brentq
 
+from skspatial_bayes._inference.correlations import correlations
 from skspatial_bayes._inference.distributions import PredictiveDistribution
 from skspatial_bayes._inference.draws import draw_posterior
 from skspatial_bayes._inference.mixture import Component, Mixture
@@ -14,7 +15,7 @@ from skspatial_bayes._inputs.layout import Layout
 from skspatial_bayes._runtime.arrays import Bools, Floats
 
 _TAILS = (0.025, 0.975)
-_CORRELATION_DRAWS = 4000
+N_DRAWS = 4000
 MOST_CORRELATED_OUTPUTS = 30
 
 
@@ -46,14 +47,18 @@ def summarize(mixture: Mixture, layout: Layout) -> list[Estimate]:
 
 def _correlations(mixture: Mixture) -> list[Estimate]:
     """These have no closed form, and come from seeded draws."""
-    samples, labels = draw_posterior(mixture, _CORRELATION_DRAWS, seed=0), mixture.outputs.labels
+    samples = draw_posterior(mixture, N_DRAWS, seed=0)
     assert samples.output_cov is not None
-    rows, sds = [], np.sqrt(samples.sigma2)
-    for a, b in combinations(range(len(labels)), 2):
-        draws = samples.output_cov[:, a, b] / sds[:, a] / sds[:, b]
-        figures = np.array([draws.mean(), draws.std(), *np.quantile(draws, _TAILS)])
-        rows.append(Estimate(f"corr[{labels[a]}, {labels[b]}]", *figures.tolist()))
-    return rows
+    return correlation_rows("corr", samples.output_cov, mixture.outputs.labels)
+
+
+def correlation_rows(name: str, covariances: Floats, labels: list[str]) -> list[Estimate]:
+    """Summarise draws of a covariance matrix by the correlation of each two outputs."""
+    draws = correlations(covariances)
+    return [
+        Estimate.of_draws(f"{name}[{labels[a]}, {labels[b]}]", draws[:, a, b])
+        for a, b in combinations(range(len(labels)), 2)
+    ]
 
 
 def _coefficients(mixture: Mixture, layout: Layout, output: int) -> list[Estimate]:

@@ -1,9 +1,11 @@
 """The printable table of a posterior."""
 
 from dataclasses import dataclass, field
-from math import nan
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.persistence import public
 
 
@@ -20,7 +22,12 @@ class Estimate(NamedTuple):
     @classmethod
     def point(cls, name: str, value: float) -> "Estimate":
         """Return the row of a parameter that the posterior takes as known."""
-        return cls(name, float(value), nan, nan, nan, "point value")
+        return cls(name, float(value), np.nan, np.nan, np.nan, "point value")
+
+    @classmethod
+    def of_draws(cls, name: str, draws: Floats) -> "Estimate":
+        lower, upper = np.quantile(draws, [0.025, 0.975]).tolist()
+        return cls(name, float(draws.mean()), float(draws.std()), lower, upper)
 
 
 @public

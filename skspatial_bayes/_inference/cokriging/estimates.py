@@ -1,49 +1,42 @@
 """The summary of a co-kriging posterior."""
 
-from itertools import combinations
-
 import numpy as np
 from scipy.special import ndtri
 
 from skspatial_bayes._inference.cokriging.posterior import CokrigingPosterior
-from skspatial_bayes._inference.estimates import MOST_CORRELATED_OUTPUTS, coefficient_rows
+from skspatial_bayes._inference.estimates import (
+    MOST_CORRELATED_OUTPUTS,
+    N_DRAWS,
+    coefficient_rows,
+    correlation_rows,
+)
 from skspatial_bayes._inference.summary import Estimate
 from skspatial_bayes._inputs.layout import Layout
-from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes.covariance._anisotropy import describe_anisotropy
-
-
-def correlations(covariance: Floats) -> Floats:
-    """Return correlations, which are 0 for what has no variance."""
-    sds = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))
-    matrix = np.clip(covariance / sds / sds[:, np.newaxis], -1, 1)
-    np.fill_diagonal(matrix, 1)
-    return matrix
 
 
 def summarize(posterior: CokrigingPosterior, layout: Layout) -> tuple[list[Estimate], list[str]]:
     """Return the rows and the footnotes."""
-    covariance, labels = posterior.model.covariance, posterior.outputs.labels
-    output_cov, noise_cov, rows, notes = posterior.output_cov, posterior.noise_cov, [], []
-    for a, (label, own) in enumerate(zip(labels, _coefficients(posterior, layout))):
-        own.append(Estimate.point("sigma2", output_cov[a, a]))
-        own.append(Estimate.point("tau2", noise_cov[a, a]))
-        suffix = f"[{label}]" if posterior.outputs.shape else ""
+    covariance, variances = posterior.model.covariance, posterior.variances
+    labels, white = posterior.outputs.labels, variances.white(np.random.default_rng(0), N_DRAWS)
+    sigma2, tau2, rows, notes = variances.sigma2(white), variances.tau2(white), [], []
+    for a, own in enumerate(_coefficients(posterior, layout)):
+        own.append(Estimate.of_draws("sigma2", sigma2[:, a]))
+        own.append(Estimate.of_draws("tau2", tau2[:, a]))
+        suffix = f"[{labels[a]}]" if posterior.outputs.shape else ""
         rows += [row._replace(name=row.name + suffix) for row in own]
-    matrices = {"corr": correlations(output_cov)}
-    if not covariance.is_factor_model:
-        matrices["noise_corr"] = correlations(noise_cov)
     if len(labels) > MOST_CORRELATED_OUTPUTS:
-        matrices, notes = {}, ["The correlations are too many to list: see output_corr_."]
-    for name, matrix in matrices.items():
-        for a, b in combinations(range(len(labels)), 2):
-            rows.append(Estimate.point(f"{name}[{labels[a]}, {labels[b]}]", matrix[a, b]))
+        notes.append("The correlations are too many to list: see output_corr_.")
+    else:
+        rows += correlation_rows("corr", variances.output_covs(white), labels)
+        if not covariance.is_factor_model:
+            rows += correlation_rows("noise_corr", variances.noise_covs(white), labels)
     notes.append(f"log likelihood: {posterior.log_likelihood:.2f}")
     for f, field in enumerate(covariance.fields):
         rows.append(Estimate.point(f"effective_range[field {f}]", field.effective_range))
         described = describe_anisotropy(field.anisotropy, field.axes)
         notes += [f"field {f}: {note}" for note in (field.form, *described)]
-    return rows, [*notes, "Intervals take the point values as known."]
+    return rows, [*notes, "Variances and correlations are from a Laplace approximation."]
 
 
 def _coefficients(posterior: CokrigingPosterior, layout: Layout) -> list[list[Estimate]]:

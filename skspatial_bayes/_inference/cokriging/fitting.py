@@ -19,6 +19,7 @@ from skspatial_bayes._inference.cokriging.starts import (
     starting_values,
 )
 from skspatial_bayes._inference.cokriging.tuning import JointClimber
+from skspatial_bayes._inference.cokriging.variances import Variances
 from skspatial_bayes._inference.evidence import Evidence, Recipe, stand_in
 from skspatial_bayes._inference.mean_terms import MeanTerms
 from skspatial_bayes._inference.priors import Prior
@@ -31,6 +32,7 @@ from skspatial_bayes._models.coregional.graph import ChannelGraph
 from skspatial_bayes._models.coregional.means import noise_entries
 from skspatial_bayes._models.coregional.readings import CoregionalNNGP
 from skspatial_bayes._models.coregional.survey import Survey
+from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import warn
 from skspatial_bayes._runtime.threads import progress
@@ -91,10 +93,19 @@ def _filled(y: Floats) -> Floats:
     return np.where(np.isnan(y), np.nanmedian(y, axis=0), y)
 
 
-def _posterior(
+class _Solution(NamedTuple):
+    """Generalised least squares at one covariance, in the terms of ``CokrigingPosterior``."""
+
+    model: CoregionalNNGP
+    beta: Floats
+    root: Floats
+    log_likelihood: float
+
+
+def _solve(
     regression: _Regression, tuned: Coregionalization, graph: ChannelGraph, n_neighbors: int
-) -> CokrigingPosterior:
-    """Find the coefficients by generalised least squares. Outputs that do not vary are noise."""
+) -> _Solution:
+    """Find the coefficients. Outputs that do not vary are noise."""
     survey, varying, q = regression.survey, regression.varying, len(regression.scales)
     loadings, noise_cov = np.zeros((q, len(tuned.fields))), np.eye(q)
     loadings[varying], noise_cov[np.ix_(varying, varying)] = tuned.loadings, tuned.noise_cov
@@ -107,16 +118,23 @@ def _posterior(
     projection = root.T @ gram[:-1, -1]
     deviance = statistics.log_det + gram[-1, -1] - projection @ projection
     deviance += survey.measured.sum(axis=0) @ np.log(2 * np.pi * regression.scales**2)
+    beta = (root @ projection).reshape(regression.beta.shape)
+    return _Solution(model, beta, root, float(-deviance / 2))
+
+
+def _posterior(
+    regression: _Regression, solution: _Solution, error_root: Floats, guide: Covariance
+) -> CokrigingPosterior:
+    covariance, scales = solution.model.covariance, regression.scales
+    shares_noise = len(scales) > 1 and not covariance.is_factor_model
     return CokrigingPosterior(
-        model,
-        regression.outputs,
-        regression.terms,
-        regression.scales,
-        (root @ projection).reshape(regression.beta.shape),
-        root,
-        np.array([prior.identified for prior in regression.priors]),
-        float(-deviance / 2),
-        IncompleteRows.of(survey, graph.guide) if q > 1 and not tuned.is_factor_model else None,
+        **solution._asdict(),
+        outputs=regression.outputs,
+        terms=regression.terms,
+        scales=scales,
+        identified=np.array([prior.identified for prior in regression.priors]),
+        incomplete=IncompleteRows.of(regression.survey, guide) if shares_noise else None,
+        variances=Variances.of(covariance, error_root, regression.varying, scales),
     )
 
 
@@ -188,13 +206,13 @@ def _tune(
     graph = ChannelGraph(residuals.points, first.blend(residuals.counts.sum(axis=0)[picks]))
     climber = JointClimber.over(space, residuals, graph, correlations, n_neighbors, on_pass)
     optimum = climber.explore(residuals, starts)
-    posterior = _posterior(regression, space.decode(optimum.point), graph, n_neighbors)
+    solution = _solve(regression, space.decode(optimum.point), graph, n_neighbors)
     for _ in range(_MOST_ROUNDS):
-        beta = posterior.beta
-        optimum = climber.polish(regression.residuals(beta), optimum.point)
-        del posterior  # its readings are as large as the data
-        posterior = _posterior(regression, space.decode(optimum.point), graph, n_neighbors)
-        shift = np.linalg.lstsq(posterior.root, (posterior.beta - beta).ravel())[0]
+        beta, residuals = solution.beta, regression.residuals(solution.beta)
+        optimum = climber.polish(residuals, optimum.point)
+        del solution  # its readings are as large as the data
+        solution = _solve(regression, space.decode(optimum.point), graph, n_neighbors)
+        shift = np.linalg.lstsq(solution.root, (solution.beta - beta).ravel())[0]
         if shift @ shift < _SETTLED:
             break
 
@@ -207,4 +225,5 @@ def _tune(
             ConvergenceWarning,
         )
     _warn_if_sparse(regression, len(optimum.point))
-    return posterior
+    error_root = climber.error_root(residuals, optimum.point)
+    return _posterior(regression, solution, error_root, graph.guide)

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from skspatial_bayes._inference.cokriging.variances import Variances
 from skspatial_bayes._inference.mean_terms import MeanTerms
 from skspatial_bayes._inference.samples import PosteriorSamples
 from skspatial_bayes._inputs.outputs import Outputs
@@ -75,19 +76,7 @@ class CokrigingPosterior:
     identified: Bools
     log_likelihood: float
     incomplete: IncompleteRows | None
-
-    @property
-    def loadings(self) -> Floats:
-        """The loadings in the outputs' units, as are the two covariances below."""
-        return self.scales[:, np.newaxis] * self.model.covariance.loadings
-
-    @property
-    def output_cov(self) -> Floats:
-        return self.loadings @ self.loadings.T
-
-    @property
-    def noise_cov(self) -> Floats:
-        return self.model.covariance.noise_cov * np.outer(self.scales, self.scales)
+    variances: Variances
 
     def shaped(self, array: Floats) -> Any:
         """Drop the last axis, that of the outputs, if there is only one."""
@@ -141,18 +130,18 @@ class CokrigingPosterior:
         self, n_samples: int, seed: int, rows: tuple[Floats, Floats] | None, names: tuple[str, ...]
     ) -> PosteriorSamples:
         """Draw the coefficients, and the named fields at the points and covariates in ``rows``."""
-        white = np.random.default_rng(seed).standard_normal((n_samples, self.root.shape[1]))
+        rng, variances = np.random.default_rng(seed), self.variances
+        white = rng.standard_normal((n_samples, self.root.shape[1]))
         beta = self.beta + (white @ self.root.T).reshape(n_samples, *self.beta.shape)
         fields = self._draw_fields(*rows, beta, seed, names) if rows and names else {}
-        intercept, trend, others = self.split(beta)
-        output_cov = np.repeat([self.output_cov], n_samples, axis=0)
+        (intercept, trend, others), white = self.split(beta), variances.white(rng, n_samples)
         return PosteriorSamples(
             intercept=intercept,
             coef=others,
             trend_coef=trend if trend.size else None,
-            sigma2=self.shaped(output_cov.diagonal(0, 1, 2).copy()),
-            tau2=self.shaped(np.repeat([self.noise_cov.diagonal()], n_samples, axis=0)),
-            output_cov=output_cov if self.outputs.shape else None,
+            sigma2=self.shaped(variances.sigma2(white)),
+            tau2=self.shaped(variances.tau2(white)),
+            output_cov=variances.output_covs(white) if self.outputs.shape else None,
             output_names=self.outputs.names,
             **{name: self.shaped(draws) for name, draws in fields.items()},
         )

@@ -19,6 +19,7 @@ from skspatial_bayes._models.coregional.means import (
 from skspatial_bayes._runtime.arrays import Floats, Ints
 
 NOISE_FLOOR = 1e-8
+_LEAST_INFORMATION = 1e-12
 _PRIOR_SD = 2.5  # of a log range or a log size
 
 
@@ -103,6 +104,26 @@ class JointSpace:
         precision[self._ends[-2] : self._ends[-1]] = 1
         return centre, precision / _PRIOR_SD**2
 
+    def _jacobian(self, point: Floats) -> Floats:
+        """Differentiate the fields' parameters, the loadings and N's entries by the coordinates."""
+        _, directions, sizes, root = self._split(point)
+        (a, b), identity = self._entries, np.eye(self.n_outputs)
+        lengths = np.linalg.norm(directions, axis=1)
+        units = directions / lengths[:, np.newaxis]
+        turns = [(identity - np.outer(u, u)) * rate for u, rate in zip(units, sizes / lengths)]
+        growths = [size * unit[:, np.newaxis] for size, unit in zip(sizes, units)]
+        by_root = np.equal.outer(a, a) * root[b][:, b] + np.equal.outer(b, a) * root[a][:, b]
+        by_loadings = np.hstack([block_diag(*turns), block_diag(*growths)])
+        return block_diag(np.eye(self._ends[-3]), by_loadings, by_root)
+
+    def error_root(self, point: Floats, likelihood: Expansion) -> Floats:
+        """Return a root of the Laplace covariance of the loadings and of N's entries."""
+        information = self.pull_back(point, likelihood).information
+        norms = np.sqrt(information.diagonal() + _LEAST_INFORMATION)
+        strengths, axes = np.linalg.eigh(information / norms / norms[:, np.newaxis])
+        root = axes / norms[:, np.newaxis] / np.sqrt(strengths.clip(_LEAST_INFORMATION))
+        return self._jacobian(point)[self._ends[-3] :] @ root
+
     def pull_back(self, point: Floats, likelihood: Expansion) -> Expansion:
         """Add the prior to an expansion in the loadings and in N, and turn it into one in these."""
         _, directions, sizes, root = self._split(point)
@@ -113,23 +134,15 @@ class JointSpace:
         gradient[noise] += barrier.gradient
         information[noise, noise] += barrier.information
 
-        lengths = np.linalg.norm(directions, axis=1)
-        units = directions / lengths[:, np.newaxis]
-        turns = [(np.eye(q) - np.outer(u, u)) * rate for u, rate in zip(units, sizes / lengths)]
-        growths = [size * unit[:, np.newaxis] for size, unit in zip(sizes, units)]
-        by_root = np.equal.outer(a, a) * root[b][:, b] + np.equal.outer(b, a) * root[a][:, b]
-        by_loadings = np.hstack([block_diag(*turns), block_diag(*growths)])
-        jacobian = block_diag(np.eye(self._ends[-3]), by_loadings, by_root)
-
         # Where N wants to be singular, its root has no information, and this curvature is all.
         push = np.zeros((q, q))
         push[a, b] = -gradient[noise]
         strengths, axes = np.linalg.eigh(push + push.T)
         bend = np.equal.outer(b, b) * ((axes * strengths.clip(0)) @ axes.T)[a][:, a]
-        idle = [np.outer(unit, unit) for unit in units]  # a direction's length changes nothing
+        idle = [np.outer(d, d) / (d @ d) for d in directions]  # their length changes nothing
         extra = block_diag(np.zeros([self._ends[-3]] * 2), *idle, np.diag(0 * sizes), bend)
 
-        centre, precision = self._prior
+        (centre, precision), jacobian = self._prior, self._jacobian(point)
         pull = precision * (centre - point)
         return Expansion(
             likelihood.value + barrier.value + pull @ (point - centre) / 2,

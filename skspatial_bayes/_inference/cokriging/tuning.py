@@ -64,6 +64,13 @@ class JointClimber:
         likelihood = MeansLikelihood(residuals, self.space.is_factor_model)
         return self._climb(likelihood, start, self.final, _FINE)
 
+    def error_root(self, residuals: Survey, point: Floats) -> Floats:
+        """Return a root of the estimate's covariance. It knows only the terms that were sampled."""
+        likelihood, space = MeansLikelihood(residuals, self.space.is_factor_model), self.space
+        terms = [part._replace(weights=np.ones(len(part.weights))) for part in self.final]
+        found = likelihood.expand(space.decode(point), space.tangents(point), terms, informed=True)
+        return space.error_root(point, found)
+
     def _climb(
         self, likelihood: MeansLikelihood, start: Floats, terms: list[Terms], tolerance: float
     ) -> Optimum:
