@@ -1,6 +1,6 @@
-"""Empirical variograms of regression residuals, and the covariance models that fit them."""
+"""Variograms and cross-variograms of regression residuals, and the models that fit them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from skspatial_bayes._geometry.boxes import spread
 from skspatial_bayes._inference.mean_terms import TRENDS, MeanTerms
 from skspatial_bayes._inputs.layout import Layout
+from skspatial_bayes._inputs.outputs import Outputs, read_outputs
 from skspatial_bayes._inputs.table import read_table, read_vector
 from skspatial_bayes._runtime.arrays import Bools, Floats, Ints
 from skspatial_bayes._runtime.checks import (
@@ -45,13 +46,16 @@ class EmpiricalVariogram:
     distance : ndarray of shape (n_bins,)
         The mean distance of each bin's pairs.
     semivariance : ndarray of shape (n_bins,)
-        Half their mean squared difference.
+        Half their mean squared difference. In a cross-variogram it is half the mean product of
+        the two outputs' differences, and can be negative.
     n_pairs : ndarray of shape (n_bins,)
         The number of pairs of rows in the bin; an estimate, where pairs were sampled.
     n_pairs_used : ndarray of shape (n_bins,)
         How many of them were used. Where this equals ``n_pairs``, the bin is exact.
     azimuth : float or None
         The direction of the pairs, or None for all directions.
+    outputs : tuple of two str, or None
+        The columns of y, if it had several. They differ in a cross-variogram.
 
     Examples
     --------
@@ -66,6 +70,12 @@ class EmpiricalVariogram:
     n_pairs: Ints
     n_pairs_used: Ints
     azimuth: float | None = None
+    outputs: tuple[str, str] | None = None
+
+    @property
+    def is_cross(self) -> bool:
+        """Whether this is the cross-variogram of two outputs."""
+        return len({*(self.outputs or ())}) == 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -138,6 +148,7 @@ def empirical_variogram(
     X: ArrayLike,
     y: ArrayLike,
     *,
+    outputs: Any = None,
     coords: Any = None,
     metric: str = "euclidean",
     trend: str | None = "constant",
@@ -154,8 +165,11 @@ def empirical_variogram(
     ----------
     X : array-like or data frame of shape (n_rows, n_features)
         The coordinates and the covariates.
-    y : array-like of shape (n_rows,)
-        The response.
+    y : array-like or data frame of shape (n_rows,) or (n_rows, n_outputs)
+        The response. Among several outputs, NaN is not measured.
+    outputs : str, int or a pair of them, default=None
+        One of several columns of y, by name or position. A pair gives their cross-variogram, over
+        the rows that have both.
     coords : list of str or int, default=None
         The columns that are coordinates, as for the estimators. All others are covariates.
     metric : {"euclidean", "sphere"}, default="euclidean"
@@ -204,19 +218,48 @@ def empirical_variogram(
     """
     check_option("trend", trend, TRENDS)
     table = read_table(X)
-    response = read_vector(y, len(table))
+    y, names = read_outputs(y, len(table), allow_gaps=True)
+    choice = _Choice.read(y, Outputs.named(y, names), outputs)
     layout = Layout.infer(table, coords, metric)
-    locations = layout.locations(table)
+    locations, covariates = (
+        read(table)[choice.rows] for read in (layout.locations, layout.covariates)
+    )
     sector = None if azimuth is None else _Sector.read(azimuth, azimuth_tolerance, layout)
-    residuals = _least_squares_residuals(trend, locations, layout.covariates(table), response)
-    return _variogram_of(locations, residuals, bins, max_distance, sector, max_pairs, random_state)
+    residuals = _least_squares_residuals(trend, locations, covariates, choice.of(y))
+    found = _variogram_of(locations, residuals, bins, max_distance, sector, max_pairs, random_state)
+    return replace(found, outputs=choice.labels)
+
+
+@dataclass(frozen=True)
+class _Choice:
+    """The one or two columns of y that a variogram is of, and the rows that have them."""
+
+    columns: list[int]
+    rows: Bools
+    labels: tuple[str, str] | None
+
+    @classmethod
+    def read(cls, y: Floats, known: Outputs, outputs: Any) -> "_Choice":
+        a, b = known.pair(outputs)
+        columns, labels = [a] if a == b else [a, b], (known.labels[a], known.labels[b])
+        rows = ~np.isnan(y.reshape(len(y), -1)[:, columns]).any(axis=1)
+        if known.shape and np.count_nonzero(rows) < 2:
+            raise ValueError(
+                f"A variogram needs two rows or more that have output {labels[0]}"
+                + f" as well as {labels[1]}" * (a != b)
+                + f", and y has {np.count_nonzero(rows)}."
+            )
+        return cls(columns, rows, labels if known.shape else None)
+
+    def of(self, values: Floats) -> Floats:
+        return values.reshape(len(values), -1)[:, self.columns][self.rows]
 
 
 def _least_squares_residuals(
     trend: str | None, locations: Floats, covariates: Floats, y: Floats
 ) -> Floats:
     values = MeanTerms.around(trend, locations, covariates, y).design(locations, covariates, y)
-    design, centred = values[:, :-1], values[:, -1]
+    design, centred = np.split(values, [-y.shape[1]], axis=1)
     norms = np.linalg.norm(design, axis=0)
     design /= np.where(norms > 0, norms, 1)
     beta, _, rank, _ = np.linalg.lstsq(design, centred, rcond=None)
@@ -298,7 +341,8 @@ class _Pairs:
             slots[slots == 0] = 1
         if sector is not None:
             slots[~sector.holds(starts, steps)] = 0
-        halves = (self.residuals[first] - self.residuals[second]) ** 2 / 2
+        differences = self.residuals.take(first, axis=0) - self.residuals.take(second, axis=0)
+        halves = differences[:, 0] * differences[:, -1] / 2
         used, *sums = (
             np.bincount(slots, values, len(edges) + 1)[1:-1] for values in (None, distances, halves)
         )
@@ -351,7 +395,10 @@ def _variogram_of(
     max_pairs: int = _MAX_PAIRS,
     random_state: Any = None,
 ) -> EmpiricalVariogram:
-    """Bin the pairs of points that lie in a space where distance is Euclidean."""
+    """Bin the pairs of points that lie in a space where distance is Euclidean.
+
+    ``residuals`` has one column, or two for a cross-variogram.
+    """
     check_count("max_pairs", max_pairs)
     if (points == points[0]).all():
         raise ValueError("A variogram needs at least two distinct sites.")
@@ -407,6 +454,11 @@ def fit_variogram(
     """
     if not isinstance(variogram, EmpiricalVariogram):
         raise TypeError("variogram must be the result of empirical_variogram(X, y).")
+    if variogram.is_cross:
+        raise ValueError(
+            "Cross-variograms that are fitted one by one need not make a valid covariance. Fit a "
+            "CokrigingRegressor, and see its curves with VariogramDisplay.from_estimator."
+        )
     nu = _read_smoothness(covariance, nu)
     distance, sill = variogram.distance, float(variogram.semivariance.max())
     if len(distance) < 3:

@@ -184,7 +184,7 @@ class CokrigingRegressor(RegressorMixin, TakesCovariance, SpatialEstimator):
             layout = Layout.infer(table, self.coords, self.metric, self.time, allow_height=True)
             choices = self._settled_forms(layout, "auto")
             training = Training.from_table(layout, table, y, np.ones(len(y)))
-            rows = measured_rows(replace(training, outputs=Outputs(np.eye(y.shape[1]), names)))
+            rows = measured_rows(replace(training, outputs=Outputs.named(y, names)))
             settings = self.trend, choices, self.n_factors, int(self.n_neighbors)
             self._publish(fit_cokriging(rows, *settings), layout)
         return self

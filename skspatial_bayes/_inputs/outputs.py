@@ -47,6 +47,11 @@ class Outputs:
         units = sds * np.where(np.isinf(sds), 1.0, y[rows].std(axis=0))
         return cls(axes[:, kept] / units[:, np.newaxis], names)
 
+    @classmethod
+    def named(cls, y: Floats, names: list[str] | None) -> Self:
+        """Return y's outputs, without looking at their values."""
+        return cls(np.eye(y[0].size), names)
+
     def __len__(self) -> int:
         return len(self.informative)
 
@@ -63,6 +68,20 @@ class Outputs:
     def varying(self) -> Ints:
         """The outputs that the covariates do not explain in full."""
         return np.flatnonzero(self.informative.any(axis=1))
+
+    def pair(self, outputs: Any) -> tuple[int, int]:
+        """Return the positions of two outputs, given by name or position. One stands for both."""
+        if outputs is None and len(self) == 1:
+            return 0, 0
+        given = list(outputs) if np.ndim(outputs) else [outputs, outputs]
+        known: dict[Any, int] = {j: j for j in range(len(self))}
+        known |= {name: j for j, name in enumerate(self.names or [])}
+        if np.ndim(outputs) > 1 or len(given) != 2 or not all(one in known for one in given):
+            raise ValueError(
+                f"outputs must be one of y's columns, {self.names or list(known)}, or a pair of "
+                f"them for a cross-variogram; got {outputs!r}."
+            )
+        return known[given[0]], known[given[1]]
 
     def check_same(self, y: Floats, names: list[str] | None) -> None:
         """Refuse a later batch with other outputs."""

@@ -1,20 +1,23 @@
 """An empirical variogram beside a model's."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from skspatial_bayes._geometry.search import NeighborSearch
-from skspatial_bayes._inference.mixture import Component, Mixture
-from skspatial_bayes._inputs.table import read_vector
+from skspatial_bayes._inference.cokriging.posterior import CokrigingPosterior
+from skspatial_bayes._inference.mixture import Mixture
+from skspatial_bayes._inputs.outputs import read_outputs
+from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.tapered import wendland
 from skspatial_bayes._runtime.arrays import Floats
-from skspatial_bayes.plot._shared import axes_or_new, reach, read_spatial
-from skspatial_bayes.variogram import EmpiricalVariogram, _variogram_of
+from skspatial_bayes.plot._shared import axes_or_new, literal, reach, read_spatial
+from skspatial_bayes.variogram import EmpiricalVariogram, _Choice, _variogram_of
 
 _N_PROBES = 2000
 _N_DIRECTIONS = 64
@@ -92,13 +95,16 @@ class VariogramDisplay:
             distance = variogram.distance[-1] * np.linspace(0, 1, 300) ** 2
             style = {"color": self.points_.get_color(), "label": None if name else "Model"}
             (self.line_,) = ax.plot(distance, self.model(distance), **style)
-        ax.set(xlabel=self.distance_label, ylabel="Semivariance")
+        ylabel = "Cross-semivariance" if variogram.is_cross else "Semivariance"
+        if variogram.outputs:
+            ylabel += f" of {literal(' and '.join(dict.fromkeys(variogram.outputs)))}"
+        ax.set(xlabel=self.distance_label, ylabel=ylabel)
         # Starting at zero shows the nugget. Unlike fixed limits, this lets later curves in.
         ax.update_datalim([(0, 0)])
         self.points_.sticky_edges.x.append(0)
         self.points_.sticky_edges.y.append(0)
         ax.autoscale_view()
-        ax.legend(loc="lower right")
+        ax.legend(loc="lower right" if variogram.semivariance[-1] >= 0 else "upper right")
         return self
 
     @classmethod
@@ -108,6 +114,7 @@ class VariogramDisplay:
         X: ArrayLike,
         y: ArrayLike,
         *,
+        outputs: Any = None,
         bins: ArrayLike | int | str = "auto",
         max_distance: float | None = None,
         ax: Axes | None = None,
@@ -123,11 +130,14 @@ class VariogramDisplay:
         Parameters
         ----------
         estimator : estimator
-            A fitted spatial Gaussian estimator, or a Pipeline or search that ends in one.
+            A fitted spatial Gaussian or co-kriging estimator, or a Pipeline or search that ends in
+            one.
         X : array-like or data frame of shape (n_rows, n_features)
             The rows, usually those it was fitted to.
-        y : array-like of shape (n_rows,)
-            Their response.
+        y : array-like or data frame of shape (n_rows,) or (n_rows, n_outputs)
+            Their response. Among several outputs, NaN is not measured.
+        outputs : str, int or a pair of them, default=None
+            One of several outputs, by name or position, or a pair for their cross-variogram.
         bins : "auto", int or array-like, default="auto"
             As for ``empirical_variogram``.
         max_distance : float, default=None
@@ -144,25 +154,60 @@ class VariogramDisplay:
         VariogramDisplay
         """
         estimator, X = reach(estimator, X)
-        if not hasattr(estimator, "_mixture"):
+        fitted = getattr(estimator, "_mixture", None) or getattr(estimator, "_posterior", None)
+        if not isinstance(fitted, Mixture | CokrigingPosterior):
             raise TypeError(
                 f"{type(estimator).__name__} implies no variogram of y. To look for a pattern "
                 "that it missed, pass held-out residuals to empirical_variogram."
             )
-        table, layout, mixture = read_spatial(estimator, X), estimator._layout, estimator._mixture
-        points, covariates = layout.points(table), layout.covariates(table)
-        mean = mixture.average(lambda c: c.fixed_effects(c.terms.design(points, covariates)))
-        metric = mixture.heaviest.model.covariance.metric
-        residuals = read_vector(y, len(table)) - mean
-        variogram = _variogram_of((points - points[0]) @ metric.T, residuals, bins, max_distance)
+        table, layout = read_spatial(estimator, X), estimator._layout
+        y, names = read_outputs(y, len(table), allow_gaps=True)
+        fitted.outputs.check_same(y, names)
+        choice = _Choice.read(
+            y, replace(fitted.outputs, names=fitted.outputs.names or names), outputs
+        )
+        points = layout.points(table)
+        mean, structures = _fitted_parts(fitted, points, layout.covariates(table), choice.columns)
+        metric, points = structures[0].covariance.metric, points[choice.rows]
+        mapped, residuals = (points - points[0]) @ metric.T, choice.of(y) - choice.of(mean)
+        variogram = replace(
+            _variogram_of(mapped, residuals, bins, max_distance), outputs=choice.labels
+        )
         label = "Distance" + ", km" * (layout.metric == "sphere")
         if layout.time_column is not None:
             label += " (in space and scaled time)"
         elif not np.array_equal(metric, np.eye(len(metric))):
             label += " (corrected for anisotropy)"
-        curve = partial(_mixture_curve, mixture, *_sample_lags(points, metric))
+        curve = partial(_curve, structures, *_sample_lags(points, metric))
         display = cls(variogram, curve, distance_label=label)
         return display.plot(ax, name=name, **kwargs)
+
+
+class _Structure(NamedTuple):
+    """One term of a model's variogram: nugget + sill * (1 - correlation)."""
+
+    covariance: Covariance
+    nugget: float
+    sill: float
+    taper: float | None = None
+
+
+def _fitted_parts(
+    fitted: Mixture | CokrigingPosterior, points: Floats, covariates: Floats, columns: list[int]
+) -> tuple[Floats, list[_Structure]]:
+    """Return the fixed effects, and the terms of these outputs' variogram, the weightiest first."""
+    a, b, structures = columns[0], columns[-1], []
+    if isinstance(fitted, CokrigingPosterior):
+        fields, loadings = fitted.model.covariance.fields, fitted.variances.loadings
+        nugget = fitted.variances.noise_cov[a, b] / len(fields)
+        for f in np.argsort(-np.abs(loadings[a] * loadings[b])):
+            structures.append(_Structure(fields[f], nugget, loadings[a, f] * loadings[b, f]))
+        return fitted.terms.design(points, covariates) @ fitted.beta.T * fitted.scales, structures
+    for k in np.argsort(-fitted.weights, kind="stable"):
+        model, posterior = fitted.components[k].model, fitted.components[k].posterior
+        sill, taper = fitted.weights[k] * posterior.output_cov[a, b], getattr(model, "taper", None)
+        structures.append(_Structure(model.covariance, sill * model.covariance.delta2, sill, taper))
+    return fitted.average(lambda c: c.fixed_effects(c.terms.design(points, covariates))), structures
 
 
 def _sample_lags(points: Floats, metric: Floats) -> tuple[Floats, Floats]:
@@ -177,20 +222,16 @@ def _sample_lags(points: Floats, metric: Floats) -> tuple[Floats, Floats]:
     return lengths[order], lags[order] / lengths[order, np.newaxis]
 
 
-def _mixture_curve(
-    mixture: Mixture, lengths: Floats, directions: Floats, distance: ArrayLike
+def _curve(
+    structures: list[_Structure], lengths: Floats, directions: Floats, distance: ArrayLike
 ) -> Floats:
     flat = np.ravel(distance)
     around = np.arange(_N_DIRECTIONS) - _N_DIRECTIONS // 2
     alike = np.searchsorted(lengths, flat)[:, np.newaxis] + around
     lags = directions.take(alike, axis=0, mode="clip") * flat[:, np.newaxis, np.newaxis]
-
-    def curve(component: Component) -> Floats:
-        covariance = component.model.covariance
+    total = np.zeros(len(flat))
+    for covariance, nugget, sill, taper in structures:
         correlation = covariance.at_lags(lags.reshape(alike.size, -1)).reshape(alike.shape)
-        correlation = correlation.mean(axis=1)
-        if taper := getattr(component.model, "taper", None):
-            correlation *= wendland(flat / taper)
-        return component.posterior.sigma2 * (covariance.delta2 + 1 - correlation)
-
-    return mixture.average(curve).reshape(np.shape(distance))
+        correlation = correlation.mean(axis=1) * (wendland(flat / taper) if taper else 1)
+        total += nugget + sill * (1 - correlation)
+    return total.reshape(np.shape(distance))
