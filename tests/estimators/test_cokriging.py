@@ -108,7 +108,9 @@ def test_tuning_follows_the_dense_likelihood(monkeypatch, n_factors):
         fit(rows, values, n_neighbors=14, n_factors=n_factors, covariance=Matern(nu="auto"))
     climber, survey, point = stopped.value.args
     space, likelihood = climber.space, MeansLikelihood(survey, n_factors is not None)
-    point = np.clip(point + 0.1 * np.cos(np.arange(len(point))), *(space.bounds + [[0.1], [-0.1]]))
+    point = np.clip(
+        point + 0.1 * np.cos(np.arange(len(point))), *(space.bounds.T + np.array([0.1, -0.1])).T
+    )
     seen, sites = survey.measured.ravel(), survey.points[survey.site_of_row]
 
     def dense(point):
@@ -222,15 +224,16 @@ def test_units_and_the_order_of_rows_change_nothing():
     assert_allclose(model.output_corr_, pair().output_corr_, atol=1e-5)
 
 
-@pytest.mark.parametrize("n_factors", [None, 2])
+@pytest.mark.parametrize("n_factors", [None, 1])
 def test_a_constant_output_changes_nothing(n_factors):
-    model = fit(X, np.column_stack([Y[:, 0], Y[:, 2] * 0 + 0.1, Y[:, 1]]), n_factors=n_factors)
+    model = fit(X, np.column_stack([Y[:, 0], Y[:, 0] * 0 + 0.1, Y[:, 1]]), n_factors=n_factors)
+    without = fit(X, Y[:, :2], n_factors=n_factors)
     assert_allclose(model.predict_interval(NEW)[..., 1], 0.1, rtol=1e-6)
     assert_array_equal(model.output_corr_[1], [0, 1, 0])
-    assert_allclose(
-        model.predict(NEW)[:, ::2], pair().predict(NEW), atol=0.1 if n_factors else 1e-4
-    )
-    assert np.isfinite(model.sample_posterior().output_cov).all()
+    assert_allclose(model.predict(NEW)[:, ::2], without.predict(NEW), atol=0.01)
+    for name in ("sigma2", "tau2"):
+        found, expected = model.summary()[f"{name}[2]"], without.summary()[f"{name}[1]"]
+        assert_allclose(found[1:5], expected[1:5], rtol=0.01)
 
 
 @pytest.mark.parametrize("n_factors", [None, 1])

@@ -17,21 +17,26 @@ from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.persistence import saved
 
 
-def _move_variances(variances: Floats, changes: Floats) -> Floats:
+def _move_signal(variances: Floats, changes: Floats) -> Floats:
     """Move as a log would, to second order, but without overflow where a variance is near 0."""
     steps = changes / (2 * divisors(variances))
     return (steps + np.sqrt(variances + steps**2)) ** 2
 
 
-def _move_matrix(matrix: Floats, changes: Floats) -> Floats:
-    """Return covariance matrices that are ``matrix + changes`` to first order."""
+def _move_noise(variances: Floats, changes: Floats) -> Floats:
+    """Move the sd. Data bound a nugget more tightly from above than from below, unlike a log."""
+    return (np.sqrt(variances) + changes / (2 * divisors(variances))) ** 2
+
+
+def _move_matrix(matrix: Floats, changes: Floats, variances: Floats) -> Floats:
+    """Return covariances with these diagonals that are ``matrix + changes`` to first order."""
     own, cosines = divisors(matrix.diagonal()), correlations(matrix)
     relative = changes / own / own[:, np.newaxis]
     growth = relative.diagonal(0, 1, 2)[..., np.newaxis] / 2
     turns = (cosines * (growth + growth.mT) - relative) / np.sqrt(1 - cosines**2).clip(1e-7)
     shares, axes = np.linalg.eigh(np.cos(np.arccos(cosines) + turns))
     valid = correlations((axes * shares.clip(0)[:, np.newaxis]) @ axes.mT)
-    sds = np.sqrt(_move_variances(matrix.diagonal(), changes.diagonal(0, 1, 2)))[..., np.newaxis]
+    sds = np.sqrt(variances)[..., np.newaxis]
     return valid * sds * sds.mT
 
 
@@ -40,7 +45,7 @@ def _move_matrix(matrix: Floats, changes: Floats) -> Floats:
 class Variances:
     """The loadings and the noise covariance in the outputs' units, and the roots of their errors.
 
-    An error is a sum over a root's first axis, with standard normal weights. ``noise_root`` is that
+    An error is a sum over a root's first axis, with weights from ``white``. ``noise_root`` is that
     of the ``noise_entries``.
     """
 
@@ -74,25 +79,31 @@ class Variances:
         return self.loadings @ self.loadings.T
 
     def white(self, rng: np.random.Generator, n_draws: int) -> Floats:
-        """Draw the weights that the other methods take."""
-        return rng.standard_normal((n_draws, len(self.noise_root)))
+        """Draw the weights that the other methods take.
+
+        Tuning's factor |N|^(1/2) only keeps the estimate from the boundary. One Newton step takes
+        its push out again, or a nugget that the data leave open would be drawn too large.
+        """
+        (a, b), sds = self._entries, divisors(self.noise_cov.diagonal())
+        push = np.linalg.inv(correlations(self.noise_cov))[a, b] / sds[a] / sds[b] / (1 + (a == b))
+        return rng.standard_normal((n_draws, len(self.noise_root))) - self.noise_root @ push
 
     def sigma2(self, white: Floats) -> Floats:
         changes = 2 * white @ np.sum(self.loadings_root * self.loadings, axis=2)
-        return _move_variances(self.output_cov.diagonal(), changes)
+        return _move_signal(self.output_cov.diagonal(), changes)
 
     def tau2(self, white: Floats) -> Floats:
         changes = white @ self.noise_root[:, np.equal(*self._entries)]
-        return _move_variances(self.noise_cov.diagonal(), changes)
+        return _move_noise(self.noise_cov.diagonal(), changes)
 
     def output_covs(self, white: Floats) -> Floats:
         half = np.tensordot(white, self.loadings_root, 1) @ self.loadings.T
-        return _move_matrix(self.output_cov, half + half.mT)
+        return _move_matrix(self.output_cov, half + half.mT, self.sigma2(white))
 
     def noise_covs(self, white: Floats) -> Floats:
         (a, b), changes = self._entries, np.zeros((len(white), *self.noise_cov.shape))
         changes[:, a, b] = changes[:, b, a] = white @ self.noise_root
-        return _move_matrix(self.noise_cov, changes)
+        return _move_matrix(self.noise_cov, changes, self.tau2(white))
 
     @property
     def _entries(self) -> tuple[Ints, Ints]:
