@@ -6,6 +6,7 @@ anisotropy must beat the BIC penalty, with a margin, and each term's must do so 
 
 from collections.abc import Callable
 from functools import partial
+from itertools import takewhile
 from typing import TypeVar
 
 import numpy as np
@@ -27,6 +28,7 @@ AnySurface = TypeVar("AnySurface", bound=Surface)
 _SCOUT_SITES = 4000
 _ROUGH = 0.05  # a tolerance at which hills can be compared
 _LIFTS = 2.0 * np.arange(9)
+_CLEAR_LOSS = 0.01
 
 
 def scout_of(pilot: AnySurface) -> AnySurface:
@@ -74,13 +76,20 @@ def widen(
 
 
 def lift_noise(climber: Climber, point: Floats) -> Floats:
-    """Try more noise. Where delta2 is too small to matter, its log has no slope to climb."""
-    noise = climber.space.mask("delta2")
+    """Add noise until that clearly loses. A delta2 too small to matter has no slope to climb."""
+    noise, guide = climber.space.mask("delta2"), climber.space.decode(point)
     if not (point < climber.space.usual - 4)[noise].any():
         return point
-    points = [point + lift * noise for lift in _LIFTS]
-    points = [lifted for lifted in points if (lifted <= climber.space.usual)[noise].all()]
-    return points[np.argmax(climber.score(points, climber.space.decode(point)))]
+    best, highest = point, -np.inf
+    for lifted in takewhile(
+        lambda at: (at <= climber.space.usual)[noise].all(), point + np.outer(_LIFTS, noise)
+    ):
+        value = climber.score([lifted], guide)[0]
+        if value > highest:
+            best, highest = lifted, value
+        elif value < highest - _CLEAR_LOSS:
+            break
+    return best
 
 
 class _Explorer(Climber):
