@@ -3,20 +3,25 @@
 import numpy as np
 
 from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.permutations import argsort, invert, take_rows
+from skspatial_bayes._runtime.threads import map_chunks, map_tasks
 
 # Irrational ratios: distinct nodes of a grid project to distinct values.
 _DIRECTION = np.array([1.0, np.sqrt(2) - 1, np.pi - 3, np.e - 2, np.log(2)])
 _TOLERANCE = 1e-7
+_CHUNK = 2**16
 
 
 def _axis_widths(points: Floats, n_space: int) -> Floats:
     """Return a width for each axis that stray rows do not inflate; spatial axes share one."""
-    widths = np.empty(points.shape[1])
     n_stray = len(points) // 100
-    for j, axis in enumerate(points.T):
-        values = np.sort(axis)
-        full_width = values[-1] - values[0]
-        widths[j] = max(values[-1 - n_stray] - values[n_stray], 1e-4 * full_width)
+
+    def width(j: int) -> float:
+        values = np.sort(points[:, j])
+        return max(values[-1 - n_stray] - values[n_stray], 1e-4 * (values[-1] - values[0]))
+
+    n_threads = 2 if len(points) > _CHUNK else 1
+    widths = np.array(map_tasks(width, range(points.shape[1]), max_threads=n_threads))
     level = slice(min(n_space, 3))  # a fourth is a height beside the sphere, in its own unit
     widths[level] = widths[level].max()
     return np.where(widths > 0, widths, 1.0)
@@ -32,10 +37,14 @@ def distinct_sites(points: Floats, n_space: int | None = None) -> tuple[Ints, In
     widths = _axis_widths(points, n_space or n_axes)
     tolerance = min(_TOLERANCE, 0.01 / n_rows)
     key = np.zeros(n_rows)
-    for axis, width, direction in zip(points.T, widths, _DIRECTION):
-        key += (axis - axis[0]) * (direction / width)
-    order = np.argsort(key)
-    opens_site = np.append(True, np.diff(key[order]) > tolerance)
+
+    def project(rows: slice) -> None:
+        for axis, width, direction in zip(points.T, widths, _DIRECTION):
+            key[rows] += (axis[rows] - axis[0]) * (direction / width)
+
+    map_chunks(project, n_rows, _CHUNK)
+    order = argsort(key)
+    opens_site = np.append(True, np.diff(take_rows(key, order)) > tolerance)
 
     # Only rows whose keys nearly tie can share a site. Split their runs along each axis in turn.
     tied = np.flatnonzero(~(opens_site & np.append(opens_site[1:], True)))
@@ -44,9 +53,9 @@ def distinct_sites(points: Floats, n_space: int | None = None) -> tuple[Ints, In
         order[tied] = rows = rows[np.lexsort((points[rows, j], np.cumsum(opens_site[tied])))]
         opens_site[tied[1:]] |= np.diff(points[rows, j]) > tolerance * widths[j]
 
-    site_of_row = np.empty(n_rows, dtype=np.int32)
-    site_of_row[order] = np.cumsum(opens_site, dtype=np.int32) - 1
-    return order[opens_site], site_of_row
+    if opens_site.all():
+        return order, invert(order)
+    return order[opens_site], take_rows(np.cumsum(opens_site, dtype=np.int32) - 1, invert(order))
 
 
 def find_stations(locations: Floats) -> tuple[Ints, Ints] | None:

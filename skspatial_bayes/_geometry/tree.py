@@ -1,13 +1,20 @@
 """One k-d tree serves the cache order, the max-min ordering and the ordered neighbour search."""
 
+from typing import Self
+
 import numpy as np
 
+from skspatial_bayes._geometry.frame import Frame
+from skspatial_bayes._kernels.lanes import LANES
 from skspatial_bayes._kernels.tree import nearest_earlier, pick_farthest, split_nodes
-from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.arrays import Bools, Floats, Ints
+from skspatial_bayes._runtime.permutations import take_rows
 from skspatial_bayes._runtime.threads import map_chunks, map_tasks
 
 _TILE_LEVELS = 10  # a tile has 2**10 leaves, which fit in a core's cache
 _GLOBAL_SHARE = 128  # one site in this many is ordered over the whole map
+_TASK_SIZE = 4096
+_LAST = np.int32(2**31 - 1)
 
 
 class SiteTree:
@@ -17,10 +24,11 @@ class SiteTree:
     results are in the order of the rows as given.
     """
 
-    def __init__(self, points: Floats, leaf_size: int = 24) -> None:
+    def __init__(self, points: Floats, leaf_size: int = 24, frame: Frame | None = None) -> None:
         n_points = len(points)
         depth = max(0, int(np.ceil(np.log2(n_points / leaf_size))))
-        self._points = np.array(points, dtype=np.float64, order="C")
+        self._points = frame(points) if frame else np.array(points, dtype=np.float64, order="C")
+        self.frame = frame
         self.index = np.arange(n_points, dtype=np.int32)
         self._starts = np.arange(2**depth + 1) * n_points // 2**depth
         self._boxes = np.zeros((2 ** (depth + 1), 2, points.shape[1]))
@@ -29,6 +37,11 @@ class SiteTree:
         for level in range(tile_level):
             self._split(range(2**level, 2 ** (level + 1)), n_levels=1)
         self._split(self._tiles, n_levels=depth + 1 - tile_level)
+
+    @classmethod
+    def under(cls, metric: Floats, sites: Floats) -> Self:
+        """Return the tree of sites in the frame of a metric, which it also applies to targets."""
+        return cls(sites, frame=Frame.around(sites, metric))
 
     def _split(self, roots: range, n_levels: int) -> None:
         arrays = self._points, self.index, self._starts, self._boxes
@@ -54,29 +67,64 @@ class SiteTree:
         """
         n_points = len(self._points)
         gaps, radii = np.full(n_points, np.finfo(float).max), np.empty(n_points)
-        gaps[np.argmin(sum((axis - axis.mean()) ** 2 for axis in self._points.T))] = np.inf
+        gaps[self._central()] = np.inf
         state = *self.arrays, gaps, self.reduce_nodes(gaps, np.maximum)
         pick_farthest(*state, 1, max(1, n_exact, n_points // _GLOBAL_SHARE), radii)
         map_tasks(
             lambda tile: pick_farthest(*state, tile, n_points, radii), self._tiles, "Ordering"
         )
-        gaps[self.index] = np.sqrt(radii, out=radii)
+
+        def unsort(rows: slice) -> None:
+            gaps[self.index[rows]] = np.sqrt(radii[rows])
+
+        map_chunks(unsort, n_points, 2**17)
         return gaps
 
-    def earlier_neighbors(self, rank: Ints, n_neighbors: int, first: int = 0) -> Ints:
+    def _central(self) -> int:
+        """Return the point nearest to the centroid."""
+        centre = [axis.mean() for axis in self._points.T]
+
+        def nearest_of(rows: slice) -> tuple[float, int]:
+            squares = sum((axis - at) ** 2 for axis, at in zip(self._points[rows].T, centre))
+            return np.min(squares), rows.start + int(np.argmin(squares))
+
+        return min(map_chunks(nearest_of, len(self._points), 2**16))[1]
+
+    def earlier_neighbors(
+        self, rank: Ints, n_neighbors: int, first: int = 0, eligible: Bools | None = None
+    ) -> Ints:
         """Return each point's nearest points of lower rank, nearest first, padded with -1.
 
         Points before row ``first`` only serve as neighbours, and have no row in the result.
+        Given ``eligible``, no other points serve as neighbours.
         """
-        rank = rank.astype(np.int32, copy=False)[self.index]
-        tree = *self.arrays, rank, self.reduce_nodes(rank, np.minimum)
+        rank = take_rows(rank.astype(np.int32, copy=False), self.index)
+        served = rank if eligible is None else np.where(eligible[self.index], rank, _LAST)
+        tree = *self.arrays, self.index, served, self.reduce_nodes(served, np.minimum)
         neighbors = np.empty((len(rank), n_neighbors), np.int32)
 
         def search(rows: slice) -> None:
             targets = rows.start + np.flatnonzero(self.index[rows] >= first)
             # Points whose ranks are within a factor of four search about equally far.
             scale = (np.log2(len(rank) / (rank[targets] + 1)) / 2).astype(np.int8)
-            nearest_earlier(*tree, self.index, targets[np.argsort(scale, kind="stable")], neighbors)
+            sequence = targets[np.argsort(scale, kind="stable")]
+            nearest_earlier(*tree, self._points, rank, sequence, self.index, neighbors)
 
-        map_chunks(search, len(rank), 8192, "Finding neighbours")
+        map_chunks(search, len(rank), _TASK_SIZE, "Finding neighbours")
         return neighbors[first:]
+
+    def nearest(self, targets: Floats, k: int) -> Ints:
+        """Return each target's ``k`` nearest points, or all if there are fewer, nearest first."""
+        neighbors = np.empty((len(targets), min(k, len(self.index))), np.int32)
+        if not len(targets):
+            return neighbors
+        ranks = np.zeros(len(self.index), np.int32), np.zeros(len(self._boxes), np.int32)
+        tree, last = (*self.arrays, self.index, *ranks), np.ones(len(targets), np.int32)
+        groups = SiteTree(targets, LANES, self.frame)
+
+        def search(rows: slice) -> None:
+            sequence = np.arange(rows.start, rows.stop)
+            nearest_earlier(*tree, groups._points, last, sequence, groups.index, neighbors)
+
+        map_chunks(search, len(targets), _TASK_SIZE)
+        return neighbors

@@ -43,7 +43,8 @@ def share_in_holes(sites: Sites, metric: Floats) -> float:
     """Return how much of the map between the sites lies deep in holes."""
     pairs = np.random.default_rng(0).integers(len(sites.points), size=(2, 2000))
     rule = Neighborhoods(sites, metric, 30, 30, "maxmin", 0)
-    distances = rule.nearest(sites.points[pairs].mean(axis=0), 30)[0]
+    probes = sites.points[pairs].mean(axis=0)
+    distances = rule.distances(probes, rule.nearest(probes, 30)[:, [0, -1]])
     return float(np.mean(distances[:, 0] > MOST_HOLLOW * distances[:, -1]))
 
 

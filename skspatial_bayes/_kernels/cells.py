@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skspatial_bayes._kernels.compile import inlined, kernel
+from skspatial_bayes._kernels.compile import inlined, kernel, subroutine
 from skspatial_bayes._kernels.tree import STACK, squared_distance, squared_gap
 from skspatial_bayes._runtime.arrays import Floats, Ints
 
@@ -29,7 +29,7 @@ def _drop_first(nodes: Ints, keys: Floats, last: int) -> None:
     _push(nodes, keys, i, nodes[last], keys[last])
 
 
-@kernel
+@subroutine
 def _nearest_in(
     points: Floats,
     starts: Ints,

@@ -14,7 +14,7 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
-_HELPER_OPTIONS: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+_PART_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
 
 _SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 
@@ -29,6 +29,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(**_OPTIONS)(function)
 
 
+def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a part that kernels share, and link it into each. Python cannot call it."""
+    return numba.njit(**_PART_OPTIONS)(function)
+
+
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a helper into the kernels that call it. Python cannot call it."""
-    return numba.njit(**_HELPER_OPTIONS)(function)
+    """As ``subroutine``, for a helper so small that a call would cost more than its work."""
+    return numba.njit(forceinline=True, **_PART_OPTIONS)(function)

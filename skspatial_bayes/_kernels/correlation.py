@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skspatial_bayes._kernels.compile import inlined, kernel
+from skspatial_bayes._kernels.compile import inlined, kernel, subroutine
 from skspatial_bayes._kernels.lanes import (
     LANES,
-    aligned_vectors,
     as_exponent,
     broadcast,
     if_less,
@@ -22,6 +21,7 @@ from skspatial_bayes._kernels.lanes import (
     octave,
     sqrt,
     store,
+    vector_table,
 )
 from skspatial_bayes._kernels.tables import PIECES, look_up
 from skspatial_bayes._runtime.arrays import Floats, Ints
@@ -67,7 +67,14 @@ def triangle(i: int) -> int:
 def workspace(program: Program, n_pairs: int) -> Floats:
     """Return room for ``correlate``, of shape (regions, pairs, LANES)."""
     n_regions, n_pairs = 1 + GAINS * len(program.factors), n_pairs | 1  # odd: regions do not alias
-    return aligned_vectors(n_regions * n_pairs).reshape((n_regions, n_pairs, LANES))
+    return vector_table(n_regions, n_pairs)
+
+
+@inlined
+def point_arrays(program: Program, n_axes: int, n_points: int) -> tuple[Floats, Floats]:
+    """Return the offsets and the placed points of ``place``, all at the origin."""
+    placed = vector_table(len(program.factors) * n_axes, n_points)
+    return vector_table(n_axes, n_points), placed.reshape((-1, n_axes, n_points, LANES))
 
 
 @inlined
@@ -140,7 +147,7 @@ def _apply_profile(
                 store(work, slopes + i, slope)
 
 
-@kernel
+@subroutine
 def place(program: Program, offsets: Floats, first: int, last: int, placed: Floats) -> None:
     """Map some ``offsets`` (axes, points, LANES) into ``placed`` (factors, axes, points, LANES)."""
     factors, transforms = program.factors, program.transforms
@@ -154,7 +161,7 @@ def place(program: Program, offsets: Floats, first: int, last: int, placed: Floa
                 store(placed, (f * n_axes + axis) * n_points + i, total)
 
 
-@kernel
+@subroutine
 def correlate(
     program: Program, placed: Floats, first: int, last: int, work: Floats, with_slopes: bool
 ) -> None:
@@ -209,9 +216,8 @@ def fill_correlations(
 ) -> None:
     """Correlate ``points`` with ``others``. Row ``i`` is filled up to column ``i + diagonal``."""
     n_axes = points.shape[1]
-    offsets = np.zeros((n_axes, _BLOCK + 1, LANES))
-    placed = np.zeros((len(program.factors), n_axes, _BLOCK + 1, LANES))
-    work = workspace(program, _BLOCK)
+    offsets, placed = point_arrays(program, n_axes, np.int64(_BLOCK + 1))
+    work = workspace(program, np.int64(_BLOCK))
     flat = work.reshape(-1)
     for first in range(0, len(others), _BLOCK * LANES):
         n_columns = min(_BLOCK * LANES, len(others) - first)

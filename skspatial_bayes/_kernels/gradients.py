@@ -35,6 +35,7 @@ from skspatial_bayes._kernels.lanes import (
     load,
     sqrt,
     store,
+    vector_table,
 )
 from skspatial_bayes._runtime.arrays import Floats, Ints
 
@@ -60,7 +61,7 @@ class Tangent(NamedTuple):
 
 
 @inlined
-def _apply_chain_rule(program: Program, work: Floats, n_pairs: int) -> None:
+def apply_chain_rule(program: Program, work: Floats, n_pairs: int) -> None:
     """Make ``GAINS`` and ``SLOPES`` the derivatives of the sum by a factor's value and square."""
     factors = program.factors
     for f in range(len(factors) - 1, -1, -1):
@@ -87,7 +88,7 @@ def _apply_chain_rule(program: Program, work: Floats, n_pairs: int) -> None:
 
 
 @inlined
-def _add_move(
+def add_move(
     program: Program,
     tangent: Tangent,
     move: int,
@@ -157,17 +158,18 @@ def differentiate_terms(
     targets, n_points, zero = points[start : start + n_targets], m + 1, np.int64(0)
     offsets, placed, diagonal = local_arrays(program, points.shape[1], m)
     work, change = workspace(program, triangle(m + 2)), aligned_vectors(triangle(n_points))
-    nuggets, b = np.zeros((n_points, LANES)), np.zeros((n_points, LANES))
-    bent = np.zeros((n_points, LANES))
-    sides = np.zeros((p + q, n_points, LANES))  # each parameter's v, then each column's z
-    lanes = np.arange(LANES).astype(np.float64)
+    nuggets, b = aligned_vectors(n_points), aligned_vectors(n_points)
+    bent, is_real = aligned_vectors(n_points), aligned_vectors(np.int64(1))
+    sides = vector_table(p + q, n_points)  # each parameter's v, then each column's z
 
     for block in range(n_blocks):
         first = block * LANES
         gather_neighbors(
             points, noise, targets, neighbors, first, nugget, jitter, offsets, diagonal
         )
+        store(is_real, 0, broadcast(0.0))
         for lane in range(min(LANES, n_targets - first)):
+            is_real[0, lane] = 1.0
             for i in range(n_points):
                 site = max(neighbors[first + lane, i], 0) if i < m else start + first + lane
                 nuggets[i, lane] = nugget * noise[site]
@@ -176,14 +178,14 @@ def differentiate_terms(
         place(program, offsets, zero, m, placed)
         correlate(program, placed, zero, n_points, work, np.bool_(True))
         condition(work, diagonal, m)
-        _apply_chain_rule(program, work, triangle(n_points))
+        apply_chain_rule(program, work, triangle(n_points))
 
         for i in range(n_points):
             store(b, i, -1.0 * load(work, triangle(m) + i) if i < m else broadcast(1.0))
         variance = if_less(load(diagonal, m), 0.0, 0.0, load(diagonal, m))
         variance += load(nuggets, m) + jitter
         store(variances, block, variance)
-        inverse = if_less(load(lanes, 0), n_targets - first, 1.0 / variance, 0.0)
+        inverse = if_less(0.0, load(is_real, 0), 1.0 / variance, 0.0)
         root = sqrt(inverse)
 
         move = zero
@@ -195,7 +197,7 @@ def differentiate_terms(
                 for i in range(len(change)):
                     store(change, i, broadcast(0.0))
                 while move < len(tangent.moves) and tangent.moves[move, PARAMETER] == j:
-                    _add_move(program, tangent, move, placed, work, bent, change)
+                    add_move(program, tangent, move, placed, work, bent, change)
                     move += 1
                 for i in range(1, n_points):
                     total, weight = load(sides, v + i), load(b, i)

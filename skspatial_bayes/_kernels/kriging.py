@@ -4,16 +4,31 @@ from typing import Any
 
 import numpy as np
 
-from skspatial_bayes._kernels.compile import inlined, kernel
-from skspatial_bayes._kernels.correlation import Program, correlate, place, triangle, workspace
-from skspatial_bayes._kernels.lanes import LANES, broadcast, if_less, load, sqrt, store
+from skspatial_bayes._kernels.compile import inlined, kernel, subroutine
+from skspatial_bayes._kernels.correlation import (
+    Program,
+    correlate,
+    place,
+    point_arrays,
+    triangle,
+    workspace,
+)
+from skspatial_bayes._kernels.lanes import (
+    LANES,
+    aligned_vectors,
+    broadcast,
+    if_less,
+    load,
+    sqrt,
+    store,
+)
 from skspatial_bayes._runtime.arrays import Floats, Ints
 
 # A conditional variance below this is rounding error: the earlier sites already say it all.
 MIN_VARIANCE = 1e-12
 
 
-@kernel
+@subroutine
 def gather_neighbors(
     sources: Floats,
     source_noise: Floats,
@@ -48,7 +63,7 @@ def _invert_pivot(diagonal: Floats, j: int) -> Any:
     return inverse
 
 
-@kernel
+@subroutine
 def condition(factor: Floats, diagonal: Floats, m: int) -> None:
     """Factorise m neighbours and their target, the last row, in place.
 
@@ -97,8 +112,8 @@ def condition(factor: Floats, diagonal: Floats, m: int) -> None:
 @inlined
 def local_arrays(program: Program, n_axes: int, m: int) -> tuple[Floats, Floats, Floats]:
     """Return the offsets, placed points and diagonal of m neighbours and a target at the origin."""
-    placed = np.zeros((len(program.factors), n_axes, m + 1, LANES))
-    return np.zeros((n_axes, m + 1, LANES)), placed, np.zeros((m + 2, LANES))
+    offsets, placed = point_arrays(program, n_axes, m + 1)
+    return offsets, placed, aligned_vectors(m + 2)
 
 
 @kernel

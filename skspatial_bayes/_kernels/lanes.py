@@ -13,7 +13,7 @@ import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from skspatial_bayes._kernels.compile import inlined
 from skspatial_bayes._runtime.arrays import Floats
@@ -24,7 +24,7 @@ intrinsic: Any = extending.intrinsic  # its stub would demand the typing context
 
 VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 INTEGERS = ir.VectorType(ir.IntType(64), LANES)
-_FUSE = ("contract",)
+_FUSE, _NO_NAN = ("contract",), ("nnan", "nsz")
 
 
 class _VectorType(types.Type):
@@ -41,12 +41,16 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, VECTOR)
 
 
+def _copies(builder: Any, scalar: Any) -> Any:
+    empty = ir.VectorType(scalar.type, LANES)(None)
+    first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+
+
 def _as_vector(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
     if numba_type == vector:
         return value
-    scalar = context.cast(builder, value, numba_type, types.float64)
-    first = builder.insert_element(VECTOR(None), scalar, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+    return _copies(builder, context.cast(builder, value, numba_type, types.float64))
 
 
 def _elementwise(emit: Callable[..., Any], *argument_types: Any) -> tuple[Any, Any]:
@@ -116,17 +120,31 @@ def any_less(_: Any, a: Any, b: Any) -> Any:
     return types.boolean(*signature.args), lower
 
 
+def _call(name: str, flags: tuple[str, ...] = ()) -> Callable[..., Any]:
+    def emit(builder: Any, *values: Any) -> Any:
+        signature = ir.FunctionType(VECTOR, [VECTOR] * len(values))
+        function = cgutils.get_or_insert_function(builder.module, signature, f"{name}.v{LANES}f64")
+        return builder.call(function, values, fastmath=flags)
+
+    return emit
+
+
 @intrinsic
 def sqrt(_: Any, value: Any) -> Any:
     """Take the square root of each lane."""
+    return _elementwise(_call("llvm.sqrt"), value)
 
-    def emit(builder: Any, value: Any) -> Any:
-        signature, name = ir.FunctionType(VECTOR, [VECTOR]), f"llvm.sqrt.v{LANES}f64"
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, signature, name), [value]
-        )
 
-    return _elementwise(emit, value)
+@intrinsic
+def minimum(_: Any, a: Any, b: Any) -> Any:
+    """Take the lesser of two numbers. LLVM may turn ``if_less`` into a slow, masked store."""
+    return _elementwise(_call("llvm.minnum", _NO_NAN), a, b)
+
+
+@intrinsic
+def maximum(_: Any, a: Any, b: Any) -> Any:
+    """Take the greater of two numbers."""
+    return _elementwise(_call("llvm.maxnum", _NO_NAN), a, b)
 
 
 @intrinsic
@@ -151,24 +169,47 @@ def octave(_: Any, value: Any) -> Any:
     return _elementwise(emit, value)
 
 
+@intrinsic
+def tagged(_: Any, value: Any, mask: Any, tag: Any) -> Any:
+    """Replace the bits of ``mask``, the lowest of each finite lane, by those of ``tag``."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kept, added = (_copies(builder, bits) for bits in (builder.not_(values[1]), values[2]))
+        bits = builder.or_(builder.and_(builder.bitcast(values[0], INTEGERS), kept), added)
+        return builder.bitcast(bits, VECTOR)
+
+    return vector(vector, types.int64, types.int64), lower
+
+
 @inlined
 def aligned_vectors(n_vectors: int) -> Floats:
     """Return vectors of zeros that start on a cache line."""
-    memory = np.zeros((n_vectors + 1) * LANES)
+    memory = np.empty((n_vectors + 1) * LANES)
+    for i in range(len(memory)):
+        memory[i] = 0.0
     skip = (-np.int64(memory.ctypes.data) // 8) % LANES
     return memory[skip : skip + n_vectors * LANES].reshape((-1, LANES))
 
 
-def _define_operator(operators: list[Any], instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, a: Any, b: Any) -> Any:
-        return _elementwise(lambda ir_, a, b: getattr(ir_, instruction)(a, b, flags=_FUSE), a, b)
+@inlined
+def vector_table(n_rows: int, n_columns: int) -> Floats:
+    """Return ``aligned_vectors`` in two dimensions. Each new use of np.zeros is slow to compile."""
+    return aligned_vectors(n_rows * n_columns).reshape((n_rows, n_columns, LANES))
 
-    def choose(a, b):  # type: ignore[no-untyped-def]  # numba compares it with the lambda's
-        return (lambda a, b: apply(a, b)) if vector in (a, b) else None
+
+def _define_operator(operators: list[Any], instruction: str) -> None:
+    """Emit the instruction in place. ``overload`` would compile a function for each type."""
+
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        return getattr(builder, instruction)(a, b, flags=_FUSE)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _elementwise(emit, *signature.args)[1](context, builder, signature, values)
 
     for python_operator in operators:
-        overload(python_operator)(choose)
+        type_callable(python_operator)(lambda _: lambda a, b: vector if vector in (a, b) else None)
+        for operands in ((vector, vector), (vector, types.Number), (types.Number, vector)):
+            lower_builtin(python_operator, *operands)(lower)
 
 
 _define_operator([operator.add, operator.iadd], "fadd")

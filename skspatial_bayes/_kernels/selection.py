@@ -3,7 +3,7 @@
 import numpy as np
 
 from skspatial_bayes._kernels.compile import inlined, kernel
-from skspatial_bayes._kernels.correlation import Program, correlate, place, workspace
+from skspatial_bayes._kernels.correlation import Program, correlate, place, point_arrays, workspace
 from skspatial_bayes._kernels.kriging import MIN_VARIANCE
 from skspatial_bayes._kernels.lanes import LANES, aligned_vectors, broadcast, if_less, load, store
 from skspatial_bayes._runtime.arrays import Floats, Ints
@@ -106,8 +106,7 @@ def select_greedily(
     may hold -1 and repeats. ``chosen`` starts full of -1.
     """
     n_axes, most = targets.shape[1], (pools.shape[1] + LANES - 1) // LANES
-    offsets = np.zeros((n_axes, most + 1, LANES))
-    placed = np.zeros((len(program.factors), n_axes, most + 1, LANES))
+    offsets, placed = point_arrays(program, n_axes, most + 1)
     work, factor = workspace(program, most), aligned_vectors(chosen.shape[1] * most)
     variances, covariances = aligned_vectors(most), aligned_vectors(most)
     gains = aligned_vectors(most)

@@ -7,7 +7,18 @@ order: leaf ``l`` is node ``n_leaves + l`` and holds rows ``starts[l]:starts[l +
 import numpy as np
 
 from skspatial_bayes._kernels.compile import inlined, kernel
-from skspatial_bayes._kernels.lanes import LANES, any_less, broadcast, if_less, load, store
+from skspatial_bayes._kernels.lanes import (
+    LANES,
+    aligned_vectors,
+    any_less,
+    broadcast,
+    if_less,
+    load,
+    maximum,
+    minimum,
+    store,
+    tagged,
+)
 from skspatial_bayes._runtime.arrays import Floats, Ints
 
 STACK = 128
@@ -34,11 +45,12 @@ def _axis_gap(points: Floats, i: int, boxes: Floats, node: int, axis: int) -> fl
 
 @inlined
 def squared_gap(points: Floats, i: int, boxes: Floats, node: int) -> float:
-    total = _axis_gap(points, i, boxes, node, 0)
+    first = np.int64(0)  # a literal would compile the helper again
+    total = _axis_gap(points, i, boxes, node, first)
     if points.shape[1] > 1:
-        total += _axis_gap(points, i, boxes, node, 1)
+        total += _axis_gap(points, i, boxes, node, first + 1)
     if points.shape[1] > 2:
-        total += _axis_gap(points, i, boxes, node, 2)
+        total += _axis_gap(points, i, boxes, node, first + 2)
     for axis in range(3, points.shape[1]):
         total += _axis_gap(points, i, boxes, node, axis)
     return total
@@ -84,7 +96,7 @@ def split_nodes(
         for node in range(root << level, (root + 1) << level):
             leaf = node * span - n_leaves
             low, high = starts[leaf], starts[leaf + span]
-            widest, width = 0, -1.0
+            widest, width = points.shape[1] - 1, -1.0
             for axis in range(points.shape[1]):
                 least, most = np.inf, -np.inf
                 for i in range(low, high):
@@ -150,71 +162,76 @@ def nearest_earlier(
     points: Floats,
     starts: Ints,
     boxes: Floats,
+    index: Ints,
     rank: Ints,
     node_rank: Ints,
-    index: Ints,
-    targets: Ints,
+    targets: Floats,
+    target_rank: Ints,
+    sequence: Ints,
+    rows: Ints,
     neighbors: Ints,
 ) -> None:
-    """Find each target's nearest points of lower rank, nearest first and padded with -1.
+    """Find some targets' nearest points of lower rank, nearest first and padded with -1.
 
-    LANES targets walk the tree together, so consecutive ones should be close in place and in rank.
-    ``node_rank`` is the lowest rank in each node. Results are written under the original row
-    numbers, ``index``.
+    LANES targets walk the tree together, so those next in ``sequence`` should be close in place and
+    in rank. ``node_rank`` is the lowest rank in each node. Target t's neighbours go to row
+    ``rows[t]``, under their original numbers, ``index``.
+
+    A squared distance carries its point's position in its last bits. One minimum then moves both,
+    and ties fall the same way in any company.
     """
     n_leaves, m, n_axes = len(starts) - 1, neighbors.shape[1], points.shape[1]
-    stack = np.empty(STACK, np.int64)
-    best, best_distances = np.empty((m, LANES)), np.empty((m, LANES))
-    lanes = np.empty((n_axes + 1, LANES))  # the targets' coordinates, then their ranks
-    for first in range(0, len(targets), LANES):
-        n_lanes = min(LANES, len(targets) - first)
+    stack, best = np.empty(STACK, np.int64), aligned_vectors(m)
+    lanes = aligned_vectors(n_axes + 1)  # the targets' coordinates, then their ranks
+    bits, mask = best.view(np.int64), 1
+    while mask < len(points):
+        mask += mask + 1
+    for first in range(0, len(sequence), LANES):
+        n_lanes = min(LANES, len(sequence) - first)
         for lane in range(LANES):
-            target = targets[first + min(lane, n_lanes - 1)]
+            target = sequence[first + min(lane, n_lanes - 1)]
             for axis in range(n_axes):
-                lanes[axis, lane] = points[target, axis]
-            lanes[n_axes, lane] = rank[target]
+                lanes[axis, lane] = targets[target, axis]
+            lanes[n_axes, lane] = target_rank[target]
         for slot in range(m):
-            store(best, slot, broadcast(-1.0))
-            store(best_distances, slot, broadcast(np.inf))
+            store(best, slot, broadcast(np.inf))
         own_rank, limit = load(lanes, n_axes), broadcast(np.inf)
-        leader = targets[first + n_lanes // 2]
+        leader = np.int64(sequence[first + n_lanes // 2])
 
         stack[0], top = 1, 1
         while top:
             top -= 1
-            node = stack[top]
-            gap = if_less(node_rank[node], own_rank, 0.0, np.inf)
+            node, gap = stack[top], broadcast(0.0)
             for axis in range(n_axes):
-                position, low, high = load(lanes, axis), boxes[node, 0, axis], boxes[node, 1, axis]
-                beyond = if_less(position, low, low, if_less(high, position, high, position))
+                position = load(lanes, axis)
+                beyond = minimum(maximum(position, boxes[node, 0, axis]), boxes[node, 1, axis])
                 gap += (position - beyond) * (position - beyond)
+            gap = if_less(node_rank[node], own_rank, tagged(gap, mask, 0), np.inf)
             if not any_less(gap, limit):
                 continue
             if node < n_leaves:
-                left = squared_gap(points, leader, boxes, 2 * node)
-                nearer = 2 * node + (squared_gap(points, leader, boxes, 2 * node + 1) < left)
+                left = squared_gap(targets, leader, boxes, 2 * node)
+                nearer = 2 * node + (squared_gap(targets, leader, boxes, 2 * node + 1) < left)
                 stack[top], stack[top + 1] = nearer ^ 1, nearer
                 top += 2
                 continue
             for i in range(starts[node - n_leaves], starts[node - n_leaves + 1]):
-                distance = if_less(rank[i], own_rank, 0.0, np.inf)
+                distance = broadcast(0.0)
                 for axis in range(n_axes):
                     difference = load(lanes, axis) - points[i, axis]
                     distance += difference * difference
+                distance = if_less(rank[i], own_rank, tagged(distance, mask, i), np.inf)
                 if not any_less(distance, limit):
                     continue
                 # An insertion sort without branches: each slot passes on the farther of two.
-                found = broadcast(i)
+                passed = distance
                 for slot in range(m):
-                    held, held_distance = load(best, slot), load(best_distances, slot)
-                    limit = if_less(distance, held_distance, distance, held_distance)
-                    store(best_distances, slot, limit)
-                    store(best, slot, if_less(distance, held_distance, found, held))
-                    found = if_less(distance, held_distance, held, found)
-                    distance = if_less(held_distance, distance, distance, held_distance)
+                    held = load(best, slot)
+                    limit, passed = minimum(held, passed), maximum(held, distance)
+                    store(best, slot, limit)
 
         for lane in range(n_lanes):
-            row = index[targets[first + lane]]
+            row = rows[sequence[first + lane]]
             for slot in range(m):
-                point = int(best[slot, lane])
-                neighbors[row, slot] = index[point] if point >= 0 else -1
+                found = best[slot, lane] < np.inf
+                neighbors[row, slot] = index[bits[slot, lane] & mask] if found else -1

@@ -14,7 +14,8 @@ from skspatial_bayes._kernels.cells import cut_tree, measure_leans
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.observations import Sites
 from skspatial_bayes._runtime.arrays import Floats, Ints
-from skspatial_bayes._runtime.threads import map_chunks
+from skspatial_bayes._runtime.permutations import take_rows
+from skspatial_bayes._runtime.threads import map_chunks, map_tasks
 
 ENOUGH, PARTIAL, FAR = range(3)
 
@@ -83,18 +84,22 @@ class Cells:
 
     def __init__(self, sites: Sites, metric: Floats) -> None:
         self._frame = Frame.along_axes_of(sites.points, metric)
-        self._tree = tree = SiteTree(self._frame(sites.points), _LEAF_SIZE)
+        self._tree = tree = SiteTree(sites.points, _LEAF_SIZE, self._frame)
         boxes = tree.arrays[2]
         self._sizes = np.einsum("ij,ij->i", *[boxes[:, 1] - boxes[:, 0]] * 2)
         self._rungs = (_RUNGS_PER_OCTAVE * np.log2(1 + self._sizes)).astype(np.int16)
-        weights = 1 / sites.noise[tree.index]
+        weights = 1 / take_rows(sites.noise, tree.index)
         self.noise = 1 / tree.reduce_nodes(weights, np.add)
 
         def means(columns: Floats) -> Floats:
-            origin, result = columns[0], np.empty((len(self.noise), columns.shape[1]))
-            for j, column in enumerate(columns.T):
-                sums = tree.reduce_nodes(weights * (column[tree.index] - origin[j]), np.add)
-                result[:, j] = origin[j] + sums * self.noise
+            result = np.empty((len(self.noise), columns.shape[1]))
+
+            def fill(j: int) -> None:
+                origin = columns[0, j]
+                sums = tree.reduce_nodes(weights * (columns[tree.index, j] - origin), np.add)
+                result[:, j] = origin + sums * self.noise
+
+            map_tasks(fill, range(columns.shape[1]), max_threads=2)  # each holds two columns
             return result
 
         self.points, self.values = means(sites.points), means(sites.values)

@@ -1,13 +1,15 @@
 """Which sites each site conditions on, and which each new point is kriged from."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skspatial_bayes._geometry.frame import Frame
 from skspatial_bayes._geometry.graph import Graph, build_graph
 from skspatial_bayes._geometry.search import NeighborSearch
+from skspatial_bayes._geometry.tree import SiteTree
 from skspatial_bayes._models.base import Targets
 from skspatial_bayes._models.cells import ENOUGH, FAR, PARTIAL, Cells, assess
 from skspatial_bayes._models.covariance import Covariance
@@ -15,7 +17,7 @@ from skspatial_bayes._models.observations import Sites
 from skspatial_bayes._models.pools import Pool, choose_earlier, ordering_under
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.checks import check_memory
-from skspatial_bayes._runtime.persistence import saved
+from skspatial_bayes._runtime.persistence import migration, saved
 from skspatial_bayes._runtime.threads import map_chunks
 
 _MORE = {PARTIAL: 42, FAR: 82}  # sources beyond the number of the nearest
@@ -58,6 +60,8 @@ class Neighborhoods:
     ordering: str
     seed: int
     guide: Covariance | None = None
+    first_format: bool = field(default=False, kw_only=True)
+    """Such a model chose otherwise among a grid's equally near sites, and keeps its map."""
 
     @property
     def complete(self) -> bool:
@@ -73,7 +77,7 @@ class Neighborhoods:
 
         def build() -> Graph:
             self.check_size()
-            return build_graph(sites.points, self.metric, *key[1:])
+            return build_graph(sites.points, self.metric, *key[1:], tree=self._tree)
 
         graph = sites.memo.get("graph", key, build)
         if guide is None or guide.has_one_distance or self.complete:
@@ -86,21 +90,32 @@ class Neighborhoods:
         self.sites.memo.forget("graph")
         self.sites.memo.forget("chosen")
 
-    def nearest(self, points: Floats, k: int) -> tuple[Floats, Ints]:
-        """Return the distances to the nearest sites, in an arbitrary unit, and those sites."""
+    @property
+    def _tree(self) -> SiteTree:
+        build = partial(SiteTree.under, self.metric, self.sites.points)
+        return self.sites.memo.get("tree", self.metric.tobytes(), build)
 
-        def build() -> tuple[Frame, NeighborSearch]:
-            frame = Frame.around(self.sites.points, self.metric)
-            return frame, NeighborSearch(frame(self.sites.points))
+    def nearest(self, points: Floats, k: int) -> Ints:
+        """Return the nearest sites, nearest first."""
+        if not self.first_format:
+            return self._tree.nearest(points, k)
+        frame = Frame.around(self.sites.points, self.metric)
+        search = self.sites.memo.get(
+            "search", self.metric.tobytes(), lambda: NeighborSearch(frame(self.sites.points))
+        )
+        return search.query(frame(points), k)[1]
 
-        frame, search = self.sites.memo.get("search", self.metric.tobytes(), build)
-        return search.query(frame(points), k)
+    def distances(self, points: Floats, neighbors: Ints) -> Floats:
+        """Return each point's distances to some sites, in the search's own unit."""
+        frame = Frame.around(self.sites.points, self.metric)
+        lags = [frame(self.sites.points[column]) - frame(points) for column in neighbors.T]
+        return np.linalg.norm(lags, axis=2).T
 
     def of(self, targets: Targets) -> list[Group]:
         """Return the sources of all targets, in groups of equal width."""
         points, guide, k = targets.points, self.guide, self.n_predict
         key = self.sites, self.metric.tobytes(), k
-        nearest = targets.memo.get("nearest", key, lambda: self.nearest(points, k)[1])
+        nearest = targets.memo.get("nearest", key, lambda: self.nearest(points, k))
         if guide is None or k >= len(self.sites.points):
             return [Group(np.arange(len(points)), nearest)]
 
@@ -163,6 +178,11 @@ class Neighborhoods:
             pairs = zip(columns, self._cells.as_sites(self.guide, nodes - n_sites))
             columns = list(map(np.concatenate, pairs))
         return Sites.bare(columns[0], columns[1], columns[2], sites.n_space)
+
+
+@migration("neighborhoods", version=1)
+def _keep_ties(fields: dict[str, Any]) -> dict[str, Any]:
+    return fields | {"first_format": True}
 
 
 def renumber(sources: Ints) -> tuple[Ints, Ints]:

@@ -64,8 +64,8 @@ class LatentNNGP(CovarianceModel):
         """Return each target's nearest site, and the rows and targets that are not at one."""
 
         def match() -> tuple[Ints, Ints, Targets]:
-            distances, nearest = self.neighborhoods.nearest(targets.points, 1)
-            new_rows = np.flatnonzero(distances[:, 0] > 0)
+            nearest = self.neighborhoods.nearest(targets.points, 1)
+            new_rows = np.flatnonzero(self.neighborhoods.distances(targets.points, nearest))
             return nearest[:, 0], new_rows, Targets(targets.points[new_rows])
 
         key = self.neighborhoods.sites, self.neighborhoods.metric.tobytes()

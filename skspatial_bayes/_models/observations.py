@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from skspatial_bayes._geometry.boxes import spread
-from skspatial_bayes._geometry.frame import Frame
 from skspatial_bayes._geometry.partitions import group_rows
 from skspatial_bayes._geometry.sites import distinct_sites
 from skspatial_bayes._geometry.tree import SiteTree
 from skspatial_bayes._models.base import Memo, Precision, Sensitivity, Statistics
 from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.permutations import invert, take_rows
 from skspatial_bayes._runtime.persistence import saved
-from skspatial_bayes._runtime.threads import map_chunks, take_rows
+from skspatial_bayes._runtime.threads import map_chunks
 
 _CLUSTER_SIZE = 64
 _CONFLICT = 1e-10  # of a column's sum of squares; less is rounding
@@ -201,9 +201,8 @@ def neutral_metric(points: Floats, n_space: int) -> Floats:
 def _collapse(rows: Observations) -> Sites:
     first_rows, site_of_row = distinct_sites(rows.points, rows.n_space)
     points = take_rows(rows.points, first_rows)
-    cache_order = SiteTree(Frame.around(points, neutral_metric(points, rows.n_space))(points)).index
-    position = np.empty_like(cache_order)
-    position[cache_order] = np.arange(len(points), dtype=np.int32)
+    cache_order = SiteTree.under(neutral_metric(points, rows.n_space), points).index
+    position = invert(cache_order)
     first_rows, site_of_row = take_rows(first_rows, cache_order), take_rows(position, site_of_row)
     points, values = take_rows(points, cache_order), take_rows(rows.values, first_rows)
     if len(points) == len(rows):

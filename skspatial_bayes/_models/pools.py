@@ -68,7 +68,7 @@ def choose_earlier(guide: Covariance, known: Sites, graph: Graph) -> Graph:
     points, rank = known.points[:n_sites], np.empty(n_sites, np.int32)
     rank[graph.order] = np.arange(n_sites, dtype=np.int32)
     others = [
-        SiteTree(frame(points)).earlier_neighbors(rank, m) for frame in _frames(guide, points)
+        SiteTree(points, frame=frame).earlier_neighbors(rank, m) for frame in _frames(guide, points)
     ]
     series, neighbors = _series(guide, points, rank), np.empty_like(graph.neighbors)
 

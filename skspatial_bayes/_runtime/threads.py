@@ -17,13 +17,9 @@ from functools import cache
 from typing import Any, TypeVar
 
 import joblib
-import numpy as np
 import pykdtree.kdtree  # noqa: F401 (loads its OpenMP before the pools are scanned)
 import scipy.linalg  # noqa: F401 (likewise its BLAS)
-from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
-
-from skspatial_bayes._runtime.arrays import Ints
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -186,13 +182,6 @@ def map_chunks(
 ) -> list[Result]:
     """Apply ``function`` to consecutive slices of rows on threads."""
     return map_tasks(function, chunks(n_rows, size), label)
-
-
-def take_rows(array: NDArray[Any], rows: Ints) -> NDArray[Any]:
-    """Return ``array[rows]``. Threads hide the cache misses of a large permutation."""
-    taken = np.empty((len(rows), *array.shape[1:]), array.dtype)
-    map_chunks(lambda part: array.take(rows[part], 0, taken[part], "clip"), len(rows), 2**17)
-    return taken
 
 
 def _job(function: Callable[[Task], Result], task: Task) -> Result:

@@ -69,7 +69,7 @@ class Neighborhood:
 
     def nearest(self, points: Floats) -> Ints:
         search = self._search
-        own = self.home.nearest(points, search.k)[1]
+        own = self.home.nearest(points, search.k)
         if self._abroad is None:
             return own
         placed = search.place(points)
@@ -97,7 +97,7 @@ def _ask(sites: Sites, targets: Floats, tile: int, search: Search) -> Floats:
     points, home = targets[:, 1 : 1 + sites.points.shape[1]], search.at_home(sites)
     radii = np.empty(len(points))
     for part in chunks(len(points), CHUNK_ROWS):
-        own = home.nearest(points[part], search.k)[1]
+        own = home.nearest(points[part], search.k)
         radii[part] = _reach(points[part], sites.points, own, search)
     rows, asked = tiles_in_reach(points, radii, tile, search.boxes, search.metric)
     return np.column_stack([asked, identify(tile, rows), points[rows]])

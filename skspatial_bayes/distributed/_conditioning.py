@@ -13,7 +13,6 @@ from dataclasses import dataclass
 import numpy as np
 from dask.delayed import Delayed
 
-from skspatial_bayes._geometry.frame import Frame
 from skspatial_bayes._geometry.graph import BY_STATION, Graph, build_graph
 from skspatial_bayes._geometry.tree import SiteTree
 from skspatial_bayes._models.covariance import Covariance
@@ -136,7 +135,7 @@ def _earlier(points: Floats, places: Floats, first: int, metric: Floats, n_neigh
     """Search in the global order, for the points from ``first`` on."""
     rank = np.empty(len(points), dtype=np.int32)
     rank[np.lexsort(places.T)] = np.arange(len(points), dtype=np.int32)
-    tree = SiteTree(Frame.around(points, metric)(points))
+    tree = SiteTree.under(metric, points)
     return tree.earlier_neighbors(rank, n_neighbors, first)
 
 
