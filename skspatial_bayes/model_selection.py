@@ -18,6 +18,7 @@ from skspatial_bayes._geometry.search import NeighborSearch
 from skspatial_bayes._geometry.sites import distinct_sites
 from skspatial_bayes._inference.distributions import PredictiveDistribution
 from skspatial_bayes._inputs.layout import EARTH_RADIUS_KM, Layout, to_lon_lat
+from skspatial_bayes._inputs.outputs import Outputs, read_outputs
 from skspatial_bayes._inputs.raw import read_coordinates
 from skspatial_bayes._inputs.table import read_table
 from skspatial_bayes._runtime.arrays import Floats, Ints
@@ -237,8 +238,8 @@ def suggest_param_grid(
     ----------
     X : array-like or data frame of shape (n_rows, n_features)
         The coordinates and the covariates, as the estimator will see them.
-    y : array-like of shape (n_rows,)
-        The response.
+    y : array-like or data frame of shape (n_rows,) or (n_rows, n_outputs)
+        The response. Several outputs give the medians of their variograms' values.
     coords : list of str or int, default=None
         The columns that are coordinates, as for the estimator.
     metric : {"euclidean", "sphere"}, default="euclidean"
@@ -272,8 +273,12 @@ def suggest_param_grid(
     check_count("n_values", n_values, minimum=2)
     table = read_table(X)
     layout = Layout.infer(table, coords, metric)
-    variogram = empirical_variogram(X, y, coords=layout.coord_columns, metric=metric, trend=trend)
-    model = fit_variogram(variogram, covariance=covariance, nu=nu)
+    y, names = read_outputs(y, len(table))
+    settings: dict[str, Any] = {"coords": layout.coord_columns, "metric": metric, "trend": trend}
+    varying = Outputs.of(y, names, layout.points(table), layout.covariates(table)).varying
+    variograms = (empirical_variogram(X, y, outputs=j, **settings) for j in varying)
+    models = [fit_variogram(variogram, covariance=covariance, nu=nu) for variogram in variograms]
+    phi, delta2 = np.median([(model.phi, model.delta2) for model in models], axis=0)
     diameter = spread(layout.locations(table))
     if metric == "sphere":
         diameter = min(diameter, 2 * EARTH_RADIUS_KM)
@@ -283,10 +288,10 @@ def suggest_param_grid(
         values = np.geomspace(centre / factor, centre * factor, n_values)
         return [float(f"{value:.3g}") for value in values]
 
-    lowest_phi = model.phi * model.effective_range / diameter
+    lowest_phi = models[0].phi * models[0].effective_range / diameter
     return {
-        f"{prefix}phi": around(model.phi, _PHI_FACTOR, lowest_phi, np.inf),
-        f"{prefix}delta2": around(model.delta2, _DELTA2_FACTOR, *_DELTA2_LIMITS),
+        f"{prefix}phi": around(phi, _PHI_FACTOR, lowest_phi, np.inf),
+        f"{prefix}delta2": around(delta2, _DELTA2_FACTOR, *_DELTA2_LIMITS),
     }
 
 

@@ -49,7 +49,7 @@ class IncompleteRows:
         self, points: Floats, design: Floats, noise_cov: Floats
     ) -> tuple[Ints, Floats, Floats]:
         """Return the new rows that are among these, and M and c that turn their y into M y + c."""
-        sites, nearest = self.search.sites, self.search.nearest(points, 1)[1][:, 0]
+        sites, nearest = self.search.sites, self.search.nearest(points, 1)[:, 0]
         own_design, y = np.split(sites.values[nearest], [design.shape[1]], axis=1)
         gaps = np.hstack([points - sites.points[nearest], design - own_design])
         rows = np.flatnonzero((np.abs(gaps) <= self.tolerances).all(axis=1))

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from skspatial_bayes._geometry.frame import Frame
 from skspatial_bayes._geometry.graph import Graph, build_graph
 from skspatial_bayes._geometry.tree import SiteTree
 from skspatial_bayes._models.covariance import Covariance
@@ -13,6 +12,7 @@ from skspatial_bayes._models.observations import Sites
 from skspatial_bayes._models.pools import choose_earlier, ordering_under
 from skspatial_bayes._runtime.arrays import Bools, Floats, Ints
 from skspatial_bayes._runtime.checks import check_memory
+from skspatial_bayes._runtime.permutations import invert
 
 _OTHERS = 2  # times a value's own neighbours, shared among the other channels
 _MOST_CHANNELS = 3  # likewise, the other channels that get one each
@@ -55,12 +55,13 @@ class ChannelGraph:
     def rank(self) -> Ints:
         """Each site's place in the order."""
         ordering = ordering_under(self.guide, "maxmin")
-        order = build_graph(self.points, self.guide.metric, 1, ordering).order
-        return np.argsort(order).astype(np.int32)
+        return invert(
+            build_graph(self.points, self.guide.metric, 1, ordering, tree=self._tree).order
+        )
 
     @cached_property
     def _tree(self) -> SiteTree:
-        return SiteTree(Frame.around(self.points, self.guide.metric)(self.points))
+        return SiteTree.under(self.guide.metric, self.points)
 
     def neighbors(self, numbers: Ints, widths: Ints, targets: list[Ints]) -> list[Ints]:
         """Return the earlier values that each channel's values at ``targets`` condition on.
