@@ -1,6 +1,7 @@
 """Scores of point predictions, intervals and predictive distributions, and scorers for searches."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -8,10 +9,12 @@ from numpy.typing import ArrayLike
 from sklearn.base import is_classifier
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skspatial_bayes._estimators.reach import predict_distribution
+from skspatial_bayes._estimators.reach import predict_distribution, unwrap
 from skspatial_bayes._inference.distributions import NORMAL_DF, PredictiveDistribution
+from skspatial_bayes._inputs import frames
 from skspatial_bayes._inputs.labels import is_second_class
 from skspatial_bayes._inputs.outputs import read_outputs
+from skspatial_bayes._inputs.table import text_names
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_level, check_option
 
@@ -114,7 +117,13 @@ def _takes_noise_weight(scorer: Scorer) -> Scorer:
 
 
 def _outcomes(estimator: Any, y: ArrayLike) -> ArrayLike:
-    return is_second_class(y, estimator.classes_) if is_classifier(estimator) else y
+    if is_classifier(estimator):
+        return is_second_class(y, estimator.classes_)
+    if frames.is_frame(y):
+        with suppress(TypeError):  # other packages' models keep no names of outputs
+            outputs = unwrap(estimator, None, "_outputs")[0]._outputs
+            outputs.check_names(text_names(frames.column_names(y)))
+    return y
 
 
 @_documents_outputs

@@ -35,9 +35,9 @@ for ax, outputs in zip(axes, ["Cd", ("Cd", "Zn")]):
 for ax, (name, median) in zip(axes[2:], medians.items()):
     error = np.abs(median - truth).mean()
     print(f"{name}: the mean absolute error is {error:.2f} mg/kg")
-    ax.loglog(truth, median, ".")
+    ax.plot(truth, median, ".")
     ax.axline((1, 1), (2, 2), color="grey", linewidth=1)
-    ax.set(title=f"{name}: error {error:.2f}", xlim=(0.2, 5), ylim=(0.2, 5))
+    ax.set(title=f"{name}: error {error:.2f}", xlim=(0, 4), ylim=(0, 4))
     ax.set(xlabel="Held-out cadmium, mg/kg", ylabel="Predicted")
 picture = Path(sys.argv[1] if len(sys.argv) > 1 else ".") / "cokriging.png"
 figure.savefig(picture)

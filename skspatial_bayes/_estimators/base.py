@@ -4,13 +4,11 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, Self
 
-import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skspatial_bayes._inputs.frames import is_frame
 from skspatial_bayes._inputs.layout import Layout, check_width
-from skspatial_bayes._inputs.outputs import Outputs
 from skspatial_bayes._inputs.table import Table, read_table
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_count, draw_seed
@@ -72,12 +70,6 @@ class SpatialEstimator(BaseEstimator):
                 out[:, rows] = compute(rows)
                 advance()
         return out
-
-    def _name_outputs(self, outputs: Outputs) -> None:
-        self.n_outputs_ = len(outputs)
-        self.__dict__.pop("output_names_", None)
-        if outputs.names:
-            self.output_names_ = np.array(outputs.names, dtype=object)
 
     def _seed(self, random_state: Any = None) -> int:
         """Draw a seed from ``random_state``, or from the estimator's own if that is None."""

@@ -7,17 +7,15 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import RegressorMixin
-from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skspatial_bayes._estimators.base import SpatialEstimator
 from skspatial_bayes._estimators.docstrings import with_shared_docs
 from skspatial_bayes._estimators.forms import TakesCovariance
+from skspatial_bayes._estimators.several import OutputsRegressor
 from skspatial_bayes._inference.cokriging.estimates import summarize
 from skspatial_bayes._inference.cokriging.fitting import fit_cokriging
 from skspatial_bayes._inference.cokriging.posterior import CokrigingPosterior
-from skspatial_bayes._inference.cokriging.scoring import measured_r2
 from skspatial_bayes._inference.cokriging.screening import measured_rows
 from skspatial_bayes._inference.correlations import correlations
 from skspatial_bayes._inference.distributions import NORMAL_DF, PredictiveDistribution
@@ -28,7 +26,7 @@ from skspatial_bayes._inference.summary import Summary
 from skspatial_bayes._inference.training import Training
 from skspatial_bayes._inputs.layout import Layout
 from skspatial_bayes._inputs.outputs import Outputs, read_outputs
-from skspatial_bayes._inputs.table import Table, read_sample_weight
+from skspatial_bayes._inputs.table import Table
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_count, check_level, check_option, draw_seed
 from skspatial_bayes._runtime.persistence import public
@@ -39,7 +37,7 @@ _CHUNK_ENTRIES = 2**22
 
 @public
 @with_shared_docs
-class CokrigingRegressor(RegressorMixin, TakesCovariance, SpatialEstimator):
+class CokrigingRegressor(OutputsRegressor, TakesCovariance, SpatialEstimator):
     """Co-kriging: several outputs that borrow from each other, wherever each was measured.
 
     A row of outputs is B x + L f(s) + noise. The fields f are independent, and each learns its own
@@ -150,10 +148,9 @@ class CokrigingRegressor(RegressorMixin, TakesCovariance, SpatialEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
-        return tags
+    @property
+    def _outputs(self) -> Outputs:
+        return self._posterior.outputs
 
     def _check_parameters(self) -> None:
         self._check_covariance()
@@ -191,7 +188,7 @@ class CokrigingRegressor(RegressorMixin, TakesCovariance, SpatialEstimator):
 
     def _publish(self, posterior: CokrigingPosterior, layout: Layout) -> None:
         self._posterior, self._layout = posterior, layout
-        self._name_outputs(posterior.outputs)
+        self._name_outputs()
         self.intercept_, trend, others = posterior.split(posterior.beta)
         self.trend_coef_, self.coef_ = trend.T, others.T
         variances = posterior.variances
@@ -283,27 +280,6 @@ class CokrigingRegressor(RegressorMixin, TakesCovariance, SpatialEstimator):
         check_level(level)
         check_option("kind", kind, (*KINDS, None))
         return self.predict_distribution(X, kind or "response").interval(level)
-
-    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Return R^2 over each output's measured rows, averaged over the outputs.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (n_rows, n_features)
-            The held-out rows.
-        y : array-like or data frame of shape (n_rows, n_outputs)
-            Their outputs, with NaN for what was not measured. An output needs two values to count.
-        sample_weight : array-like of shape (n_rows,), default=None
-            The rows' weights.
-
-        Returns
-        -------
-        float
-        """
-        predicted = self._marginals(X, "response", with_sd=False)[0]
-        y, names = read_outputs(y, len(predicted), allow_gaps=True)
-        self._posterior.outputs.check_same(y, names)
-        return measured_r2(y, predicted, read_sample_weight(sample_weight, len(y)))
 
     def sample_posterior(
         self,

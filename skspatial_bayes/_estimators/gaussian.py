@@ -8,11 +8,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import RegressorMixin
-from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skspatial_bayes._estimators.base import SpatialEstimator
+from skspatial_bayes._estimators.several import OutputsRegressor
 from skspatial_bayes._inference.distributions import PredictiveDistribution
 from skspatial_bayes._inference.draws import draw_posterior
 from skspatial_bayes._inference.estimates import MOST_CORRELATED_OUTPUTS, summarize
@@ -34,7 +33,7 @@ from skspatial_bayes.covariance._domain import Axes
 _FAR_WEIGHT = 4.0
 
 
-class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
+class GaussianEstimator(OutputsRegressor, SpatialEstimator, ABC):
     """Base class. A subclass turns ``Training`` rows into a ``Mixture``, and gets all the rest."""
 
     __metadata_request__fit: ClassVar = {"noise_weight": True}
@@ -44,10 +43,9 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
     _positions: Ints | None = None
     """Each training row's position among those that are no copies, if some are."""
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
-        return tags
+    @property
+    def _outputs(self) -> Outputs:
+        return self._mixture.outputs
 
     def _check_parameters(self) -> None:
         """Refuse bad parameters, before any work is done."""
@@ -156,7 +154,7 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
         self.coord_indices_ = np.array(layout.coord_columns)
 
     def _publish_outputs(self) -> None:
-        self._name_outputs(self._mixture.outputs)
+        self._name_outputs()
         self.output_cov_ = self._mixture.average(lambda c: c.posterior.output_cov)
 
     def _predict_chunks(

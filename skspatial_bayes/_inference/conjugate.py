@@ -45,7 +45,10 @@ class Posterior:
 
     With q outputs, ``beta`` has q columns, and sigma2 is inverse-Wishart with the scale matrix
     2 ``scale`` and 2 ``shape`` + q - 1 degrees of freedom. ``redundant`` is the part of the log
-    evidence that the informative combinations of the outputs do not account for.
+    evidence that is no part of the ``merit``.
+
+    The default prior's q - 1 extra degrees of freedom weigh as so many rows that show no spatial
+    pattern, and with dozens of outputs would halve the range. A ``discounted`` merit drops them.
     """
 
     beta: Floats
@@ -54,6 +57,7 @@ class Posterior:
     scale: Any
     log_evidence: float
     redundant: float = 0.0
+    discounted: bool = False
 
     @classmethod
     def update(cls, prior: Prior, prior_scale: Floats, statistics: Statistics) -> Self:
@@ -76,9 +80,15 @@ class Posterior:
             )
 
         whole, informative = log_evidence(np.eye(len(scale))), outputs.informative
-        redundant = whole - log_evidence(informative) if informative.size < scale.size else 0.0
+        merit = log_evidence(informative) if informative.size < scale.size else whole
+        if discounted := prior.scale is None and prior.n_informative > 1:
+            after, before = (
+                _log_det(informative.T @ s @ informative) for s in (scale, prior_scale)
+            )
+            merit += (prior.n_informative - 1) / 2 * (after - before)
         beta = (root @ projection).reshape(p, *outputs.shape)
-        return cls(beta, root, shape, scale if outputs.shape else scale.item(), whole, redundant)
+        scale = scale if outputs.shape else scale.item()
+        return cls(beta, root, shape, scale, whole, whole - merit, discounted)
 
     @classmethod
     def of(cls, model: CovarianceModel, prior: Prior) -> Self:
@@ -107,12 +117,13 @@ class Posterior:
         return scale / (self.shape - 1) if self.shape > 1 else np.copysign(np.inf, scale)
 
     def precision(self, of: Floats) -> Floats:
-        """Return the mean of the inverse of sigma2, within some combinations of the outputs."""
+        """Return the mean of sigma2's inverse in some combinations, as the merit sees it."""
         scale = of.T @ np.atleast_2d(self.scale) @ of
-        return (self.shape + (len(scale) - 1) / 2) * of @ _inverse(scale) @ of.T
+        extra = 0 if self.discounted else (len(scale) - 1) / 2
+        return (self.shape + extra) * of @ _inverse(scale) @ of.T
 
     def slopes(self, sensitivity: Sensitivity, of: Floats) -> Floats:
-        """Return the derivatives of some combinations' log evidence, at a fixed prior."""
+        """Return the derivatives of some combinations' merit, at a fixed prior."""
         p, grams = len(self.root), sensitivity.gram
         contrast = np.vstack([-self.beta.reshape(p, len(of)), np.eye(len(of))])
         volumes = np.einsum("pij,ij->p", grams[:, :p, :p], self.root @ self.root.T)

@@ -129,7 +129,8 @@ class PredictiveDistribution:
 
     def ppf(self, q: ArrayLike) -> Floats:
         """Return the quantile at probability ``q``."""
-        levels = self._broadcastable(q, "q", ": pass a column")
+        cure = ": give it the shape (n, 1, 1)" if self.shape[1:] else ": pass a column"
+        levels = self._broadcastable(q, "q", cure)
         if not np.all((levels >= 0) & (levels <= 1)):
             raise ValueError(f"q must lie between 0 and 1; got {q!r}.")
         inner = np.where((levels == 0) | (levels == 1), 0.5, levels)

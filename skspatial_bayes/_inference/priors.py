@@ -92,7 +92,7 @@ class Prior:
         """Return how the two above move the score with log delta2, given the mean of 1 / sigma2."""
         noise, r, by_scale = delta2 * self.moments.mean_noise, self.n_informative, 0.0
         if self.scale is None:
-            by_scale = r * (self.shape + (r - 1) / 2) - np.sum(precision * self.scale_at(1, delta2))
+            by_scale = r * self.shape - np.sum(precision * self.scale_at(1, delta2))
         return -(by_scale + r * self.n_flat / 2) * noise / (1 + noise)
 
     def least_squares(self, values: Floats) -> Floats:

@@ -84,9 +84,12 @@ class Outputs:
         return known[given[0]], known[given[1]]
 
     def check_same(self, y: Floats, names: list[str] | None) -> None:
-        """Refuse a later batch with other outputs."""
+        """Refuse a later y with other outputs."""
         if y.shape[1:] != self.shape:
             raise ValueError(f"y has {y[0].size} outputs, but the model has {len(self)}.")
+        self.check_names(names)
+
+    def check_names(self, names: list[str] | None) -> None:
         if names and self.names and names != self.names:
             raise ValueError(f"y has the columns {names}, but the model has {self.names}.")
 
@@ -115,6 +118,8 @@ def read_outputs(
     if y.shape[0] != n_rows:
         raise ValueError(f"{name} must have {n_rows} rows; got shape {y.shape}.")
     names = text_names(frames.column_names(y)) if frames.is_frame(y) else None
+    if names and len(set(names)) < len(names):
+        raise ValueError(f"The columns of {name} must have different names; got {names}.")
     labels = [f"Column {label!r} of {name}" for label in names or range(y.shape[1])]
     if frames.is_frame(y):
         columns = list(map(series_values, frames.columns_of(y), labels))
@@ -123,8 +128,11 @@ def read_outputs(
         if y.dtype.kind in "biuf" and np.isfinite(y).all():
             return y.astype(np.float64, copy=False), None
         columns = list(y.T)
-    columns = [read_column(*pair, allow_gaps=True).columns[0] for pair in zip(columns, labels)]
-    for column, label in zip(columns, labels):
+    tables = [read_column(*pair, allow_gaps=True) for pair in zip(columns, labels)]
+    columns = [table.columns[0] for table in tables]
+    for table, column, label in zip(tables, columns, labels):
+        if table.date_columns:
+            raise ValueError(f"{label} holds dates. A time belongs in X, named by time.")
         if not allow_gaps and (gaps := np.flatnonzero(np.isnan(column))).size:
             raise ValueError(
                 f"{label} contains NaN ({len(gaps)} of {n_rows} rows, the first at position "

@@ -213,7 +213,8 @@ def read_vector(values: Any, n_rows: int, name: str = "y") -> Floats:
     if vector.shape not in ((n_rows,), (n_rows, 1)):
         raise ValueError(
             f"{name} must have one value for each of the {n_rows} rows; got shape {vector.shape}."
-            + ONE_OUTPUT_ONLY * (name == "y" and vector.ndim == 2 and len(vector) == n_rows)
+            + ONE_OUTPUT_ONLY
+            * (name == "y" and vector.ndim == 2 and len(vector) == n_rows < vector.size)
         )
     vector = vector if name == "y" else vector.ravel()  # scikit-learn's warning speaks of y
     if vector.ndim == 2 or vector.dtype.kind == "c":

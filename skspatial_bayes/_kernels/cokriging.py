@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skspatial_bayes._kernels.compile import inlined, kernel
+from skspatial_bayes._kernels.compile import inlined, kernel, subroutine
 from skspatial_bayes._kernels.correlation import Program, correlate, place, triangle, workspace
 from skspatial_bayes._kernels.gradients import PARAMETER, Tangent, add_move, apply_chain_rule
 from skspatial_bayes._kernels.kriging import MIN_VARIANCE, condition, gather_neighbors, local_arrays
@@ -73,7 +73,7 @@ def _dot(left: Floats, i: int, right: Floats, j: int, length: int) -> Any:
     return total
 
 
-@kernel
+@subroutine
 def _fill_triangle(
     programs: Program,
     starts: Ints,
@@ -97,7 +97,7 @@ def _fill_triangle(
                     store(factor, row + j, entry + load(factor, row + j) if f else entry)
 
 
-@kernel
+@subroutine
 def _solve_forward(
     factor: Floats, diagonal: Floats, m: int, sides: Floats, first: int, last: int
 ) -> None:
@@ -186,7 +186,7 @@ def _add_product(matrix: Floats, x: Floats, n_points: int, out: Floats, at: int)
         _add(out, at + i, total)
 
 
-@kernel
+@subroutine
 def _move_field(
     program: Program,
     tangent: Tangent,

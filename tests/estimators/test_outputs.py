@@ -8,6 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 from sklearn.base import clone
+from sklearn.linear_model import LinearRegression
+from sklearn.metrics import r2_score
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
@@ -16,7 +18,7 @@ import skspatial_bayes as sb
 from skspatial_bayes import metrics
 from skspatial_bayes._estimators.candidates import log_density
 from skspatial_bayes._inference.search_space import SearchSpace
-from skspatial_bayes.model_selection import column_importances, loo_predict
+from skspatial_bayes.model_selection import column_importances, loo_predict, suggest_param_grid
 from tests import oracle
 from tests.estimators import zoo
 
@@ -250,6 +252,43 @@ def test_more_outputs_than_rows():
     assert np.isfinite(model.sample_posterior(NEW, 3).y).all()
     assert np.linalg.eigvalsh(model.output_cov_).min() > 0
     assert "see output_cov_" in str(model.summary())
+
+
+@pytest.mark.filterwarnings("error")
+def test_many_outputs_do_not_shorten_the_range():
+    rng = np.random.default_rng(0)
+    rows = rng.random((200, 2))
+    y = np.linalg.cholesky(covariance(rows)) @ rng.standard_normal((200, 60))
+    model = sb.ConjugateNNGPRegressor(anisotropy=None).fit(rows, y)
+    assert_allclose([model.phi_, model.delta2_], [PHI, DELTA2], rtol=0.25)
+
+
+def test_scores_refuse_other_columns_and_skip_gaps():
+    frame = pd.DataFrame(Y, columns=NAMES)
+    model = make_pipeline(FunctionTransformer(), clone(EXACT["exact"])).fit(X, frame)
+    for score in (type(model).score, metrics.neg_rmspe_scorer, metrics.log_score_scorer):
+        with pytest.raises(ValueError, match="y has the columns"):
+            score(model, X, frame[NAMES[::-1]])
+    assert_allclose(model.score(X, frame), r2_score(Y, model.predict(X)))
+    assert_allclose(
+        model.score(X, frame.assign(phi=np.nan)), r2_score(Y[:, :2], model.predict(X)[:, :2])
+    )
+    assert metrics.neg_rmspe_scorer(LinearRegression().fit(X, frame), X, frame) < 0
+
+
+def test_columns_that_are_no_outputs_are_refused():
+    frame, model = pd.DataFrame(Y, columns=NAMES), sb.ConjugateLinearRegressor()
+    with pytest.raises(ValueError, match="'lead' of y holds dates"):
+        model.fit(X, frame.assign(lead=pd.date_range("2020", periods=len(Y))))
+    with pytest.raises(ValueError, match="different names"):
+        model.fit(X, frame[["zinc", "zinc"]])
+
+
+def test_the_suggested_grid_is_the_median_of_the_outputs():
+    rows, y = SURVEY
+    grids = [suggest_param_grid(rows, column)["phi"] for column in y.T]
+    found = suggest_param_grid(rows, np.column_stack([y, np.ones(len(y))]))
+    assert_allclose(found["phi"], np.median(grids, axis=0))
 
 
 def test_a_smooth_difference_between_outputs_is_warned_of():

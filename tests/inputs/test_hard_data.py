@@ -8,6 +8,7 @@ from skspatial_bayes import ConjugateGPRegressor, ConjugateNNGPRegressor
 from tests import oracle
 from tests.estimators.zoo import (
     ALL,
+    COKRIGING,
     GAUSSIAN,
     GPS,
     LINEAR,
@@ -50,7 +51,7 @@ def test_interpolation(model):
         fit(model, twice, np.append(y, y[:5] + 1), delta2=0)
 
 
-@each(GAUSSIAN)
+@each(GAUSSIAN | COKRIGING)
 def test_training_sites_are_smoothed(model):
     fitted = fit(model, X)
     mean, sd = fitted.predict(X, return_std=True)
@@ -110,7 +111,7 @@ def test_far_sites_get_the_prior_and_a_warning(model):
         assert_allclose(fitted.predict(far, return_std=True)[1] ** 2, variance)
 
 
-@each(GAUSSIAN | LINEAR)
+@each(GAUSSIAN | COKRIGING | LINEAR)
 def test_collinear_covariates_change_nothing_and_are_marked(model):
     one_hot = np.eye(3)[np.arange(200) % 3]
     full, reduced = np.hstack([X, one_hot, np.full((200, 1), 0.1)]), np.hstack([X, one_hot[:, 1:]])
@@ -135,7 +136,7 @@ def test_few_rows(model, shape):
     assert "intercept" in str(fitted.summary())
 
 
-@each(GAUSSIAN | LINEAR | WRAPPERS)
+@each(GAUSSIAN | COKRIGING | LINEAR | WRAPPERS)
 @pytest.mark.parametrize("value", [0.0, 0.1, -3e8])
 def test_constant_y(model, value):
     assert_allclose(
@@ -143,7 +144,7 @@ def test_constant_y(model, value):
     )
 
 
-@each(GAUSSIAN)
+@each(GAUSSIAN | COKRIGING)
 def test_all_rows_at_one_site(model):
     fitted = fit(model, X * [0, 0, 1], 2 * X[:, 2] + np.sin(np.arange(200)))
     assert_allclose([fitted.coef_[0], fitted.tau2_], [2, 0.5], rtol=0.15)

@@ -38,7 +38,7 @@ def test_units_and_origin_of_the_coordinates(model, unit, origin):
 
 
 # k-means knots start from an order of the sites that turns with the axes; max-min knots do not.
-@each(GAUSSIAN | {"low_rank": type(GPS["low_rank"])(n_knots=60, knots="maxmin")})
+@each(GAUSSIAN | zoo.COKRIGING | {"low_rank": type(GPS["low_rank"])(n_knots=60, knots="maxmin")})
 @few
 @given(st.floats(0.1, 6.2))
 def test_rotation(model, angle):

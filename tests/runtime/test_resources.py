@@ -17,7 +17,7 @@ from skspatial_bayes import ConjugateGPRegressor, ConjugateNNGPRegressor, LowRan
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._runtime import checks, threads
 from skspatial_bayes.datasets import make_spatial_regression
-from tests.estimators.zoo import ALL, GAUSSIAN, SPATIAL, WRAPPERS, X, answer, each, fit
+from tests.estimators.zoo import ALL, COKRIGING, GAUSSIAN, SPATIAL, WRAPPERS, X, answer, each, fit
 
 pytestmark = pytest.mark.filterwarnings("ignore:The knots lie too far")
 MANY = np.random.default_rng(0).random((9000, 3))
@@ -104,7 +104,7 @@ def test_work_beyond_memory_is_refused(monkeypatch):
         small.sample_posterior(X, n_samples=1)
 
 
-@each(GAUSSIAN | WRAPPERS)
+@each(GAUSSIAN | COKRIGING | WRAPPERS)
 def test_progress_bars_show_only_with_verbose(model, capsys):
     for verbose in (0, 1):
         fitted = fit(model, X, verbose=verbose)
