@@ -242,7 +242,8 @@ class _Choice:
     def read(cls, y: Floats, known: Outputs, outputs: Any) -> "_Choice":
         a, b = known.pair(outputs)
         columns, labels = [a] if a == b else [a, b], (known.labels[a], known.labels[b])
-        rows = ~np.isnan(y.reshape(len(y), -1)[:, columns]).any(axis=1)
+        values = y.reshape(len(y), -1)
+        rows = ~(np.isnan(values[:, a]) | np.isnan(values[:, b]))
         if known.shape and np.count_nonzero(rows) < 2:
             raise ValueError(
                 f"A variogram needs two rows or more that have output {labels[0]}"

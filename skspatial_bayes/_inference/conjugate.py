@@ -87,8 +87,8 @@ class Posterior:
             )
             merit += (prior.n_informative - 1) / 2 * (after - before)
         beta = (root @ projection).reshape(p, *outputs.shape)
-        scale = scale if outputs.shape else scale.item()
-        return cls(beta, root, shape, scale, whole, whole - merit, discounted)
+        kept = scale if outputs.shape else scale.item()
+        return cls(beta, root, shape, kept, whole, whole - merit, discounted)
 
     @classmethod
     def of(cls, model: CovarianceModel, prior: Prior) -> Self:

@@ -170,6 +170,7 @@ def test_jura(load_data):
     assert np.abs(model.predict(test[["x", "y"]])[:, 0] - truth).mean() < 0.49
 
 
+@pytest.mark.filterwarnings("ignore:The data show no spatial signal")
 def test_a_factor_model_beats_separate_fits():
     loadings = np.random.default_rng(0).normal(size=(8, 2))
     rows, full, values = coregional.simulate(150, loadings, PHIS, 0.1 * np.eye(8), missing=0.5)

@@ -44,6 +44,6 @@ def _coefficients(posterior: CokrigingPosterior, layout: Layout) -> list[list[Es
     padding, margins = posterior.terms.padding(), ndtri(0.975) * sds
     figures = np.stack([means, sds, means - margins, means + margins]).T
     return [
-        coefficient_rows(layout, own, padding.any(axis=1), padding @ ~identified > 0)
+        coefficient_rows(layout, own, padding.sum(axis=1) > 0, padding @ ~identified > 0)
         for own, identified in zip(figures, posterior.identified)
     ]

@@ -133,7 +133,9 @@ class CokrigingPosterior:
         rng, variances = np.random.default_rng(seed), self.variances
         white = rng.standard_normal((n_samples, self.root.shape[1]))
         beta = self.beta + (white @ self.root.T).reshape(n_samples, *self.beta.shape)
-        fields = self._draw_fields(*rows, beta, seed, names) if rows and names else {}
+        fields: dict[str, Any] = (
+            self._draw_fields(*rows, beta, seed, names) if rows and names else {}
+        )
         (intercept, trend, others), white = self.split(beta), variances.white(rng, n_samples)
         return PosteriorSamples(
             intercept=intercept,
@@ -151,7 +153,9 @@ class CokrigingPosterior:
     ) -> dict[str, Floats]:
         """Return those of ``w``, ``mean`` and ``y`` that are named, one for each beta."""
         covariance, design = self.model.covariance, self.terms.design(points, covariates)
-        fields = {name: np.empty((len(beta), len(points), len(self.scales))) for name in names}
+        fields: dict[str, Floats] = {
+            name: np.empty((len(beta), len(points), len(self.scales))) for name in names
+        }
         draw, noise_root = self.model.sampler(points), np.linalg.cholesky(covariance.noise_cov)
         known = self.incomplete and self.incomplete.find(points, design, covariance.noise_cov)
 

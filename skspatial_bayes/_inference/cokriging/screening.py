@@ -25,5 +25,5 @@ def measured_rows(training: Training) -> Training:
             column[np.delete(rows, copies.kept)] = np.nan
             n_doubtful = max(n_doubtful, copies.n_doubtful)
     n_copies = np.count_nonzero((np.isnan(y) != np.isnan(training.y)).any(axis=1))
-    warn_of_copies(n_copies, n_doubtful, len(y))
+    warn_of_copies(int(n_copies), n_doubtful, len(y))
     return replace(training, y=y)[np.flatnonzero(~np.isnan(y).all(axis=1))]

@@ -145,7 +145,7 @@ class JointSpace:
         (centre, precision), jacobian = self._prior, self._jacobian(point)
         pull = precision * (centre - point)
         return Expansion(
-            likelihood.value + barrier.value + pull @ (point - centre) / 2,
+            likelihood.value + barrier.value + float(pull @ (point - centre)) / 2,
             gradient @ jacobian + pull,
             jacobian.T @ information @ jacobian + extra + np.diag(precision),
         )

@@ -55,7 +55,7 @@ def site_correlations(residuals: Survey) -> Floats:
 
 def pick_anchors(correlations: Floats, count: int) -> list[int]:
     """Pick, one at a time, the output that explains most of what is left of all."""
-    left, picks = correlations.copy(), []
+    left, picks = correlations.copy(), list[int]()
     for _ in range(count):
         gains = np.sum(left**2, axis=0) / np.maximum(left.diagonal(), 1e-300)
         gains[picks] = -1

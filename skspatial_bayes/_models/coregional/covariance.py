@@ -23,7 +23,7 @@ _LEAST_SHARE = 0.02  # a field with less has no say in the choice of neighbours
 def join(parts: Sequence[Flat]) -> tuple[Flat, Ints]:
     """Join the fields' programs or tangents, and say where each one's arrays start."""
     lengths = [[0] * len(parts[0]), *([len(array) for array in part] for part in parts)]
-    return parts[0]._make(map(np.concatenate, zip(*parts))), np.cumsum(lengths, axis=0)
+    return type(parts[0])(*map(np.concatenate, zip(*parts))), np.cumsum(lengths, axis=0)
 
 
 @saved("coregionalization")

@@ -1,5 +1,6 @@
 """The NNGP's graph over sites with several values, and neighbours of each kind for every value."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -63,7 +64,7 @@ class ChannelGraph:
     def _tree(self) -> SiteTree:
         return SiteTree.under(self.guide.metric, self.points)
 
-    def neighbors(self, numbers: Ints, widths: Ints, targets: list[Ints]) -> list[Ints]:
+    def neighbors(self, numbers: Ints, widths: Ints, targets: Sequence[Ints]) -> list[Ints]:
         """Return the earlier values that each channel's values at ``targets`` condition on.
 
         Those of channel a have ``widths[a, b]`` columns from each channel b, padded with -1.

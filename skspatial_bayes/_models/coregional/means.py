@@ -41,10 +41,10 @@ class Terms(NamedTuple):
 
 
 class Scatter(NamedTuple):
-    """The sum of the outer products of ``count`` independent rows of noise, in some outputs."""
+    """The sum of the outer products of ``n_rows`` independent rows of noise, in some outputs."""
 
     outputs: Ints
-    count: float
+    n_rows: float
     matrix: Floats
 
 
@@ -60,12 +60,12 @@ def expand_scatter(scatter: Scatter, noise_cov: Floats, entries: tuple[Ints, Int
     inverse, squares = np.zeros((2, *noise_cov.shape))
     inverse[block], squares[block] = np.linalg.inv(noise_cov[block]), scatter.matrix
     value = (
-        -(scatter.count * np.linalg.slogdet(noise_cov[block])[1] + np.vdot(inverse, squares)) / 2
+        -(scatter.n_rows * np.linalg.slogdet(noise_cov[block])[1] + np.vdot(inverse, squares)) / 2
     )
     halves = np.where(a == b, 0.5, 1.0)
-    gradient = halves * (inverse @ squares @ inverse - scatter.count * inverse)[a, b]
+    gradient = halves * (inverse @ squares @ inverse - scatter.n_rows * inverse)[a, b]
     crossed = inverse[a][:, a] * inverse[b][:, b] + inverse[a][:, b] * inverse[b][:, a]
-    return Expansion(value, gradient, abs(scatter.count) * np.outer(halves, halves) * crossed)
+    return Expansion(value, gradient, abs(scatter.n_rows) * np.outer(halves, halves) * crossed)
 
 
 def sample_terms(
@@ -89,9 +89,9 @@ def sample_terms(
     samples: list[list[Terms]] = [[] for _ in sizes]
     for a, neighbors in enumerate(graph.neighbors(numbers, widths, targets)):
         outputs = np.append(np.repeat(np.arange(len(widths)), widths[a]), a)
-        for sample, (sites, weights) in zip(samples, picks[a]):
-            rows = np.searchsorted(targets[a], sites)
-            members = np.column_stack([neighbors[rows], numbers[sites, a]])
+        for sample, (taken, weights) in zip(samples, picks[a]):
+            rows = np.searchsorted(targets[a], taken)
+            members = np.column_stack([neighbors[rows], numbers[taken, a]])
             sample.append(Terms(outputs, members, weights))
     return samples
 
