@@ -1,4 +1,4 @@
-"""Run the benchmarks, or the named ones, and rewrite their sections of doc/benchmarks.md."""
+"""Run the benchmarks, or the named ones, and rewrite their sections of the manual."""
 
 import argparse
 import os
@@ -30,7 +30,10 @@ SECTIONS = [
     "distributed",
     "variogram",
 ]
-PAGE = ROOT / "doc" / "benchmarks.md"
+PROFILE_HEADER = """# Where the time goes
+
+For contributors. It was measured as the [benchmarks](benchmarks.md) were.
+"""
 LIBRARIES = ["numpy", "scipy", "scikit-learn", "numba", "gpboost", "pykrige"]
 
 
@@ -61,6 +64,15 @@ def setting(name: str) -> str:
 {", ".join(f"{library} {version(library)}" for library in LIBRARIES)}.*"""
 
 
+def write_section(name: str, text: str) -> None:
+    title, top = ("profile", PROFILE_HEADER) if name == "profile" else ("benchmarks", header())
+    page = ROOT / "doc" / f"{title}.md"
+    parts = re.split(r"<!-- (\w+) -->", page.read_text() if page.exists() else "")
+    sections = dict(zip(parts[1::2], parts[2::2])) | {name: f"{text.strip()}\n\n{setting(name)}"}
+    body = [f"<!-- {key} -->\n{sections[key].strip()}\n" for key in SECTIONS if key in sections]
+    page.write_text("\n".join([top, *body]))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}")
@@ -69,13 +81,7 @@ def main() -> None:
         parser.error(f"unknown sections: {', '.join(unknown)}")
     os.environ["OMP_NUM_THREADS"] = str(N_THREADS)  # every library's cases inherit it
     for name in chosen:
-        text = import_module(f"benchmarks.{name}").run()
-        parts = re.split(r"<!-- (\w+) -->", PAGE.read_text() if PAGE.exists() else "")
-        sections = dict(zip(parts[1::2], parts[2::2])) | {
-            name: f"{text.strip()}\n\n{setting(name)}"
-        }
-        body = [f"<!-- {key} -->\n{sections[key].strip()}\n" for key in SECTIONS if key in sections]
-        PAGE.write_text("\n".join([header(), *body]))
+        write_section(name, import_module(f"benchmarks.{name}").run())
 
 
 if __name__ == "__main__":

@@ -61,8 +61,8 @@ def run():
     ]
     return f"""## Draws of the latent field
 
-The latent NNGP with 10 neighbours, on a simulation, and {N_DRAWS} joint draws of w at every site. The
-published run at 2.5 million sites took 2,387 s on its authors' hardware.
+The latent NNGP with 10 neighbours, on a simulation, and {N_DRAWS} joint draws of w at every site. Zhang,
+Datta and Banerjee (2019) report 2,387 s at 2.5 million sites, on their own hardware.
 
 {table(["Sites", "Tune and fit", "Draw", "Peak GB beyond the draws", "95% coverage of intercept + w"], rows)}
 

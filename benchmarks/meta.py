@@ -94,8 +94,8 @@ def run():
     return f"""## Stacking and meta-kriging
 
 Default settings on Lucas County house prices (20,000 rows to fit) and Argo ocean temperatures
-(26,000, on the sphere). The simulation repeats a published run: {N_ROWS:,} sites, {N_SUBSETS:,} subsets,
-3 candidates and {N_NEW:,} predictions, which took 63 minutes on 5 cores.
+(26,000, on the sphere). The simulation repeats a run by Presicce and Banerjee: {N_ROWS:,} sites, {N_SUBSETS:,} subsets,
+3 candidates and {N_NEW:,} predictions, which took them 63 minutes on 5 cores.
 
 {table(["Data", "Method", "Time", "Peak GB", "RMSE", "CRPS", "95% coverage"], rows)}
 

@@ -33,14 +33,14 @@ def nngp(X, y, X_new, **parameters):
     return ConjugateNNGPRegressor(**parameters).fit(X, y).predict(X_new, return_std=True)
 
 
-def gpboost(X, y, X_new, fixed=None, **options):
-    """``fixed`` is (intercept, tau2, sigma2, phi)."""
+def gpboost(X, y, X_new, fixed=None, anisotropic=False, **options):
+    """``fixed`` is (intercept, tau2, sigma2, phi). ``anisotropic`` learns a range for each axis."""
     from gpboost import GPModel
 
     options = options or {"gp_approx": "vecchia", "num_neighbors": 15}
-    model = GPModel(
-        gp_coords=X, cov_function="exponential", num_parallel_threads=N_THREADS, **options
-    )
+    family = {"cov_function": "matern_ard", "cov_fct_shape": 0.5}
+    options |= family if anisotropic else {"cov_function": "exponential"}
+    model = GPModel(gp_coords=X, num_parallel_threads=N_THREADS, **options)
     if fixed is None:
         intercept, given = 0.0, {"X_pred": np.ones((len(X_new), 1))}
         model.fit(y=y, X=np.ones((len(y), 1)))

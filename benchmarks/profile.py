@@ -65,7 +65,7 @@ def run():
     rows = [[name, *(f"{r['shares'][name]:.0%}" for r in results)] for name in results[0]["shares"]]
     rows.append(["Total time, on one thread", *(r["seconds"] for r in results)])
     main = measure(kernel)
-    return f"""## Where the time goes
+    return f"""## One fit, stage by stage
 
 Each stage's share of fitting the satellite image and predicting its gaps.
 

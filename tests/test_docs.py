@@ -1,5 +1,6 @@
 """Run the code in the docstrings, the README, the manual and the examples."""
 
+import ast
 import doctest
 import inspect
 import re
@@ -44,6 +45,19 @@ def test_docstring(name):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page):
     exec("\n".join(CODE_BLOCK.findall(page.read_text(encoding="utf-8"))), {})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_each_snippet_has_its_own_imports(page):
+    def imported(nodes):
+        return {node.asname or node.name for node in nodes if isinstance(node, ast.alias)}
+
+    blocks = CODE_BLOCK.findall(page.read_text(encoding="utf-8"))
+    snippets = [list(ast.walk(ast.parse(block))) for block in blocks]
+    on_page = set().union(*map(imported, snippets))
+    for nodes in snippets:
+        used = {node.id for node in nodes if isinstance(node, ast.Name)}
+        assert used & on_page <= imported(nodes)
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("doc/examples/*.py")), ids=lambda s: s.name)
