@@ -8,27 +8,15 @@ from sklearn.utils import Tags
 from skspatial_bayes._estimators.generalized_base import GeneralizedNNGP, with_generalized_docs
 from skspatial_bayes._estimators.rates import RateRegressor
 from skspatial_bayes._inputs.layout import Layout
-from skspatial_bayes._inputs.outcomes import check_outcomes
 from skspatial_bayes._inputs.table import read_sample_weight, read_vector
-from skspatial_bayes._likelihoods.amounts import Gamma, Tweedie
+from skspatial_bayes._likelihoods import LIKELIHOODS
 from skspatial_bayes._likelihoods.base import Likelihood, LogLink
-from skspatial_bayes._likelihoods.binary import Bernoulli
-from skspatial_bayes._likelihoods.counts import NegativeBinomial, Poisson
-from skspatial_bayes._likelihoods.student import StudentT
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_number, check_option, is_option
 from skspatial_bayes._runtime.persistence import public
 from skspatial_bayes.covariance import Form
 from skspatial_bayes.covariance._forms import AUTO, is_auto
 
-LIKELIHOODS: dict[str, Any] = {
-    "poisson": Poisson,
-    "negative_binomial": NegativeBinomial,
-    "binomial": Bernoulli,
-    "gamma": Gamma,
-    "tweedie": Tweedie,
-    "student_t": StudentT,
-}
 _SHAPES = ("dispersion", "power", "df")
 
 
@@ -189,7 +177,9 @@ class GeneralizedNNGPRegressor(RateRegressor, GeneralizedNNGP):
                 table, self.coords, self.metric, self.time, sizes[1], True, sizes[0]
             )
             size = self._layout.exposure(table)
-            check_outcomes(self.likelihood, y, size, has_trials=self.trials is not None)
+            LIKELIHOODS[self.likelihood].check(
+                y, size, f"With likelihood={self.likelihood!r}, y must"
+            )
             self._fit(table, y, weights, *self._start(y[weights > 0], size[weights > 0]))
             fitted = self._posterior.likelihood
             self.dispersion_, self.power_, self.df_ = (

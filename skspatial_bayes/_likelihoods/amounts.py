@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from skspatial_bayes._likelihoods.base import LogLink, Range, bounded_exp
+from skspatial_bayes._likelihoods.base import LogLink, Range, bounded_exp, refuse
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.persistence import saved
 
@@ -24,6 +24,11 @@ class Gamma(LogLink):
     dispersion: float
     ceiling: float
     parameters: ClassVar = {"dispersion": Range(1e-6, 0.3, 1e2)}
+
+    @classmethod
+    def check(cls, y: Floats, size: Floats, must: str) -> None:
+        super().check(y, size, must)
+        refuse(y == 0, y, f"{must} be positive", "For amounts with zeros use 'tweedie'.")
 
     @property
     def near_zero(self) -> float:

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy import special
 
-from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.arrays import Bools, Floats
 
 LARGEST_EXPONENT = 200.0
 
@@ -22,6 +22,13 @@ def bounded_exp(eta: Floats) -> Floats:
 
 def softplus(x: Floats) -> Floats:
     return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+
+
+def refuse(is_bad: Bools, values: Floats, rule: str, cure: str) -> None:
+    """Name the first value that breaks a rule, and the cure."""
+    if is_bad.any():
+        position = int(is_bad.argmax())
+        raise ValueError(f"{rule}, but position {position} holds {values[position]:g}. {cure}")
 
 
 class Range(NamedTuple):
@@ -97,6 +104,11 @@ class Likelihood(ABC):
     @abstractmethod
     def sample(self, rate: Floats, size: Floats, rng: np.random.Generator) -> Any:
         """Draw outcomes."""
+
+    @classmethod
+    def check(cls, y: Floats, size: Floats, must: str) -> None:
+        """Refuse outcomes that it cannot have given. Each message starts with ``must``."""
+        refuse(y < cls.lowest, y, f"{must} not be negative", "For any real values use 'student_t'.")
 
     def outcomes(self, y: Floats, size: Floats) -> Outcomes:
         """Fold each row's size into its log likelihood."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from skspatial_bayes._likelihoods.base import Likelihood, Outcomes, softplus
+from skspatial_bayes._likelihoods.base import Likelihood, Outcomes, refuse, softplus
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.persistence import saved
 
@@ -24,6 +24,24 @@ class Bernoulli(Likelihood):
     dispersion = 1.0
     discrete = True
     most_variance = 64.0  # beyond it the curve is all but a step, which hides the scale of eta
+
+    @classmethod
+    def check(cls, y: Floats, size: Floats, must: str) -> None:
+        super().check(y, size, must)
+        whole = np.isclose(size, np.rint(size), rtol=1e-6, atol=0)
+        refuse(
+            ~whole, size, "The trials must be whole numbers", "Pass that column through unscaled."
+        )
+        lacks_trials = (size == 1).all()
+        cure = (
+            "Name the column of trials with trials=."
+            if lacks_trials
+            else "Are y and trials swapped?"
+        )
+        refuse(y > size, y, f"{must} not exceed the number of trials", cure)
+        if y.max() <= 1:
+            cure = "Multiply proportions by the trials, and name that column of X with trials=."
+            refuse((y > 0) & (y < 1), y, f"{must} be the number of successes", cure)
 
     def outcomes(self, y: Floats, size: Floats) -> Outcomes:
         return Outcomes(y / size, np.zeros(np.shape(y)), size)
