@@ -70,8 +70,10 @@ class Component:
         self, targets: Targets, covariates: Floats, kind: str, noise: Floats | float
     ) -> tuple[Floats, Floats]:
         """Return each target's mean, and its variance over sigma2."""
-        noisy = kind == "response"
-        kriged, variances = (self.model.krige if noisy else self.model.krige_field)(targets)
+        noisy, scorer = kind == "response", self.model.scorer()
+        kriged, variances = (scorer if noisy else self.model).krige(targets)
+        if noisy and scorer is not self.model:
+            kriged = self.model.kriged_values(targets)
         location, loading = self.posterior.residuals(kriged), -self.posterior.split(kriged)[0]
         if kind != "latent":
             design = self.terms.design(targets.points, covariates)

@@ -154,10 +154,6 @@ class CovarianceModel(ABC):
         """As ``krige``, for when no variance is needed."""
         return self.krige(targets).values
 
-    def krige_field(self, targets: Targets) -> Kriging:
-        """As ``krige``, for when no noise will be added and the variance must be sharper."""
-        return self.krige(targets)
-
     def sensitivity(self, tangent: Tangent) -> Sensitivity:
         """Differentiate the statistics. Only a model that tuning explores with needs to."""
         raise TypeError(f"{type(self).__name__} has no derivatives.")
@@ -167,7 +163,10 @@ class CovarianceModel(ABC):
         raise TypeError(f"{type(self).__name__} cannot take rows in batches.")
 
     def scorer(self) -> "CovarianceModel":
-        """Return the model that stands in for this one in the evidence and in leave-one-out."""
+        """Return the model that lends this one what it has no closed form for.
+
+        That is the evidence, leave-one-out, and the variance of a new observation.
+        """
         return self
 
     def check_size(self) -> None:  # noqa: B027

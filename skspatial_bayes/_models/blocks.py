@@ -1,6 +1,6 @@
 """A block-diagonal V: subsets that share all parameters but are otherwise independent."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -91,21 +91,18 @@ class BlockDiagonal(CovarianceModel):
         return [(block, rows, Targets(targets.points[rows])) for block, rows in pairs if len(rows)]
 
     @staticmethod
-    def _merge(groups: list[Ints], parts: list[Any]) -> list[Floats]:
+    def _merge(groups: Sequence[Ints], parts: Sequence[Any]) -> list[Floats]:
         """Put the blocks' tuples of arrays back into the order of the rows."""
         position = np.argsort(np.concatenate(groups))
         return [np.concatenate(arrays)[position] for arrays in zip(*parts)]
 
-    def _krige(self, targets: Targets, method: Callable[[Any], Any]) -> Kriging:
-        routes = self._route(targets)
-        parts = [method(block)(own) for block, _, own in routes]
-        return Kriging(*self._merge([rows for _, rows, _ in routes], parts))
-
     def krige(self, targets: Targets) -> Kriging:
-        return self._krige(targets, lambda block: block.krige)
+        parts = [(rows, block.krige(own)) for block, rows, own in self._route(targets)]
+        return Kriging(*self._merge(*zip(*parts)))
 
-    def krige_field(self, targets: Targets) -> Kriging:
-        return self._krige(targets, lambda block: block.krige_field)
+    def kriged_values(self, targets: Targets) -> Floats:
+        parts = [(rows, [block.kriged_values(own)]) for block, rows, own in self._route(targets)]
+        return self._merge(*zip(*parts))[0]
 
     def error_sampler(self, targets: Targets) -> ErrorSampler:
         samplers = [(rows, block.error_sampler(own)) for block, rows, own in self._route(targets)]

@@ -79,9 +79,6 @@ class LatentNNGP(CovarianceModel):
         return values
 
     def krige(self, targets: Targets) -> Kriging:
-        return Kriging(self.kriged_values(targets), self.scorer().krige(targets).variances)
-
-    def krige_field(self, targets: Targets) -> Kriging:
         """Take the variance from a root of the sites' posterior covariance, made once and kept."""
         assert self.fields is not None
         (nearest, new_rows, new), root = self._match(targets), self._root()

@@ -47,7 +47,7 @@ class GeneralizedPosterior:
 
     def marginals(self, targets: Targets, design: Floats | None) -> tuple[Floats, Floats]:
         """Return the mean and sd of eta, or without a design those of w alone."""
-        kriged, variances = self.model.krige_field(targets)
+        kriged, variances = self.model.krige(targets)
         unexplained = (0.0 if design is None else design) - kriged[:, :-1]
         mean = self.unit * (kriged[:, -1] + unexplained @ self.beta)
         leverage = np.square(self.unit * unexplained @ self.root).sum(axis=1)
