@@ -79,8 +79,9 @@ class Describer:
         """Return how lopsided the nearest sites are, and their level and roughness in sds."""
         sites, posterior, k = self.sites, self.component.posterior, _RINGS[-1]
         metric = self.component.model.covariance.metric
-        search = Neighborhoods(sites, metric, k, k, "maxmin", 0).nearest
-        distances, nearest = search(points, k)
+        search = Neighborhoods(sites, metric, k, k, "maxmin", 0)
+        nearest = search.nearest(points, k)
+        distances = search.distances(points, nearest[:, [0, -1]])
         lags = (sites.points[nearest] - points[:, np.newaxis]) @ metric.T
         lean = np.linalg.norm(lags.mean(axis=1), axis=1)
         lean /= np.linalg.norm(lags, axis=2).mean(axis=1) + np.finfo(float).tiny
@@ -89,7 +90,7 @@ class Describer:
         )
         around = (residuals[nearest] - field[:, np.newaxis]) / sd[:, np.newaxis]
         used, position = renumber(nearest)
-        beside = residuals[search(sites.points[used], 1 + _RINGS[0])[1]]
+        beside = residuals[search.nearest(sites.points[used], 1 + _RINGS[0])]
         bumps = np.abs(beside[:, 0] - beside.mean(axis=1))[position] / sd[:, np.newaxis]
         features = [lean, distances[:, 0] / (distances[:, -1] + 1), around[:, 0]]
         for size in _RINGS:
