@@ -82,6 +82,11 @@ def _average(
 
 
 def _ends(interval: Any, level: float) -> tuple[Floats, Floats]:
+    if np.ndim(level):
+        raise TypeError(
+            "This metric takes the intervals' ends, of shape (n_rows, 2), or a "
+            "PredictiveDistribution; not a mean and an sd. Use predict_interval."
+        )
     check_level(level)
     if isinstance(interval, PredictiveDistribution):
         interval = interval.interval(level)

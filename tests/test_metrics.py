@@ -30,3 +30,8 @@ def test_mismatched_arguments_are_refused():
         metrics.rmspe([1.0], [1.0, 2.0])
     with pytest.raises(ValueError, match="lower end first"):
         metrics.coverage([1.0], [[2, 0]])
+
+
+def test_coverage_explains_that_it_takes_no_sd():
+    with pytest.raises(TypeError, match="not a mean and an sd"):
+        metrics.coverage([0, 1], [0, 1], [1, 1])

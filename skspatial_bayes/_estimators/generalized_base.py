@@ -131,7 +131,10 @@ class GeneralizedNNGP(TakesCovariance, SpatialEstimator):
 
     def _marginals(self, table: Table, kind: str = "mean") -> tuple[Floats, Floats]:
         targets, design = self._encode(table)
-        return self._posterior.marginals(targets, None if kind == "latent" else design)
+        mean, sd = self._posterior.marginals(targets, None if kind == "latent" else design)
+        if kind != "latent":
+            self._posterior.likelihood.warn_if_capped(mean)
+        return mean, sd
 
     def _average(self, table: Table) -> Floats:
         return self._posterior.likelihood.average(*self._marginals(table))

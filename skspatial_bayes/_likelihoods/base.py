@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from skspatial_bayes._runtime.arrays import Bools, Floats
+from skspatial_bayes._runtime.checks import warn
 
 LARGEST_EXPONENT = 200.0
 
@@ -127,6 +128,15 @@ class Likelihood(ABC):
     def step(self) -> float:
         """The spacing of the possible outcomes; 0 if they are continuous."""
         return float(self.discrete)
+
+    def warn_if_capped(self, eta: Floats) -> None:
+        """Warn if some rows' typical ``eta`` lies above ``top``."""
+        if (eta > self.top).any():
+            warn(
+                "Some predicted rates are held at twice the highest rate in the training data, so "
+                "they and their intervals may be far too low. Check for covariates beyond the "
+                "range that the fit has seen."
+            )
 
     def dispersion_unit(self, typical: float) -> float:
         """How the dispersion scales with the size of a typical outcome."""

@@ -1,5 +1,7 @@
 """The non-Gaussian NNGPs as users meet them."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -312,3 +314,13 @@ def test_real_data(load_data):
     assert mean_tweedie_deviance(y_test, model.predict(X_test), power=1.5) < 16.5
     X, y, X_test, y_test = load_data("trees")
     assert mean_poisson_deviance(y_test, Regressor().fit(X, y).predict(X_test)) < 0.57
+
+
+def test_a_rate_at_its_cap_is_announced():
+    rng = np.random.default_rng(0)
+    X = rng.random((150, 3))
+    model = GeneralizedNNGPRegressor().fit(X, rng.poisson(np.exp(1 + 3 * X[:, 2])))
+    with pytest.warns(UserWarning, match="held at twice the highest"):
+        model.predict_interval([[0.5, 0.5, 1.5]], kind="mean")
+    with warnings.catch_warnings(action="error"):
+        model.predict(X)
