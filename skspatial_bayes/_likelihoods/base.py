@@ -10,7 +10,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy import special
 
-from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.arrays import Bools, Floats
+from skspatial_bayes._runtime.checks import warn
 
 LARGEST_EXPONENT = 200.0
 
@@ -22,6 +23,13 @@ def bounded_exp(eta: Floats) -> Floats:
 
 def softplus(x: Floats) -> Floats:
     return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+
+
+def refuse(is_bad: Bools, values: Floats, rule: str, cure: str) -> None:
+    """Name the first value that breaks a rule, and the cure."""
+    if is_bad.any():
+        position = int(is_bad.argmax())
+        raise ValueError(f"{rule}, but position {position} holds {values[position]:g}. {cure}")
 
 
 class Range(NamedTuple):
@@ -98,6 +106,11 @@ class Likelihood(ABC):
     def sample(self, rate: Floats, size: Floats, rng: np.random.Generator) -> Any:
         """Draw outcomes."""
 
+    @classmethod
+    def check(cls, y: Floats, size: Floats, must: str) -> None:
+        """Refuse outcomes that it cannot have given. Each message starts with ``must``."""
+        refuse(y < cls.lowest, y, f"{must} not be negative", "For any real values use 'student_t'.")
+
     def outcomes(self, y: Floats, size: Floats) -> Outcomes:
         """Fold each row's size into its log likelihood."""
         return Outcomes(y, np.log(size), np.ones(np.shape(y)))
@@ -115,6 +128,15 @@ class Likelihood(ABC):
     def step(self) -> float:
         """The spacing of the possible outcomes; 0 if they are continuous."""
         return float(self.discrete)
+
+    def warn_if_capped(self, eta: Floats) -> None:
+        """Warn if some rows' typical ``eta`` lies above ``top``."""
+        if (eta > self.top).any():
+            warn(
+                "Some predicted rates are held at twice the highest rate in the training data, so "
+                "they and their intervals may be far too low. Check for covariates beyond the "
+                "range that the fit has seen."
+            )
 
     def dispersion_unit(self, typical: float) -> float:
         """How the dispersion scales with the size of a typical outcome."""

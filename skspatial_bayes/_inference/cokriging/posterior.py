@@ -133,17 +133,17 @@ class CokrigingPosterior:
         rng, variances = np.random.default_rng(seed), self.variances
         white = rng.standard_normal((n_samples, self.root.shape[1]))
         beta = self.beta + (white @ self.root.T).reshape(n_samples, *self.beta.shape)
-        fields: dict[str, Any] = (
-            self._draw_fields(*rows, beta, seed, names) if rows and names else {}
-        )
-        (intercept, trend, others), white = self.split(beta), variances.white(rng, n_samples)
+        fields: dict[str, Any] = {}
+        if rows and names:
+            fields = self._draw_fields(*rows, beta, seed, names)
+        (intercept, trend, others), weights = self.split(beta), variances.white(rng, n_samples)
         return PosteriorSamples(
             intercept=intercept,
             coef=others,
             trend_coef=trend if trend.size else None,
-            sigma2=self.shaped(variances.sigma2(white)),
-            tau2=self.shaped(variances.tau2(white)),
-            output_cov=variances.output_covs(white) if self.outputs.shape else None,
+            sigma2=self.shaped(variances.sigma2(weights)),
+            tau2=self.shaped(variances.tau2(weights)),
+            output_cov=variances.output_covs(weights) if self.outputs.shape else None,
             output_names=self.outputs.names,
             **{name: self.shaped(draws) for name, draws in fields.items()},
         )

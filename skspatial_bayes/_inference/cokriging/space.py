@@ -45,7 +45,7 @@ class JointSpace:
 
     With a log size, the ridge between a field's variance and its range is straight. A weak prior
     holds the ranges and sizes that the data leave open, and |N|^(1/2) keeps the noise covariance N
-    from the singular boundary (Chung et al. 2015).
+    from the singular boundary.
     """
 
     fields: list[Field]
