@@ -50,6 +50,7 @@ _TOOLKITS = (
     "covariance",
     "datasets",
     "distributed",
+    "maps",
     "metrics",
     "model_selection",
     "plot",

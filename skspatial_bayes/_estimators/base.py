@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skspatial_bayes._inputs.frames import is_frame
 from skspatial_bayes._inputs.layout import Layout, check_width
 from skspatial_bayes._inputs.table import Table, read_table
+from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_count, draw_seed
 from skspatial_bayes._runtime.persistence import dump_state, load_state, saved_version
 from skspatial_bayes._runtime.threads import resources
@@ -60,6 +61,10 @@ class SpatialEstimator(BaseEstimator):
         self._layout.check(table)
         self._layout.warn_if_far(table)
         return table
+
+    def _training_points(self) -> Floats | None:
+        """Return the data's locations, and any later axes, or None if the fit keeps none."""
+        return None
 
     def _seed(self, random_state: Any = None) -> int:
         """Draw a seed from ``random_state``, or from the estimator's own if that is None."""

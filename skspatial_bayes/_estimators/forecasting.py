@@ -229,6 +229,9 @@ class Forecaster(RegressorMixin, SpatialEstimator):
     def _positions(self) -> Ints | None:
         return self._gaussian._positions
 
+    def _training_points(self) -> Floats | None:
+        return self._gaussian._training_points()
+
     def _leave_one_out(self) -> PredictiveDistribution:
         if self._correction is not None:
             raise ValueError(

@@ -385,6 +385,11 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
         if version == 1 and hasattr(self, "phi_"):
             self.covariance_ = deepcopy(self._mixture.heaviest.model.covariance.form)
 
+    def _training_points(self) -> Floats | None:
+        each = (component.model.training_points for component in self._mixture.components)
+        distinct = list({id(points): points for points in each if points is not None}.values())
+        return np.concatenate(distinct) if distinct else None
+
     def _leave_one_out(self) -> PredictiveDistribution:
         return self._mixture.leave_one_out()[0]
 

@@ -116,6 +116,9 @@ class GeneralizedNNGP(TakesCovariance, SpatialEstimator):
         coefficients[..., 0] += self._posterior.level
         return coefficients
 
+    def _training_points(self) -> Floats:
+        return self._posterior.model.training_points
+
     def _encode(self, table: Table) -> tuple[Targets, Floats]:
         design = self._scaling.design(self._layout.covariates(table))
         return Targets(self._layout.points(table)), design

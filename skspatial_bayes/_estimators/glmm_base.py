@@ -10,7 +10,11 @@ from skspatial_bayes._estimators.base import SpatialEstimator
 from skspatial_bayes._estimators.glmm_settings import read_settings
 from skspatial_bayes._geometry.search import NeighborSearch
 from skspatial_bayes._geometry.sites import distinct_sites
-from skspatial_bayes._inference.generalized.distributions import OutcomeDistribution
+from skspatial_bayes._inference.distributions import PredictiveDistribution
+from skspatial_bayes._inference.generalized.distributions import (
+    ExpectationDistribution,
+    OutcomeDistribution,
+)
 from skspatial_bayes._inference.generalized.fitting import Data, learn_anisotropy
 from skspatial_bayes._inference.samples import PosteriorSamples, check_draw_request
 from skspatial_bayes._inference.summary import Estimate, Summary
@@ -226,6 +230,21 @@ class MosaicGLMM(SpatialEstimator):
         layout, scaling = self._layout, self._scaling
         locations = layout.locations(table) @ self.anisotropy_.T
         return scaling.points(locations), scaling.fixed(layout.covariates(table))
+
+    def _training_points(self) -> Floats:
+        sites, scaling = np.concatenate(self._mosaic.territories.sites), self._scaling
+        return np.linalg.solve(self.anisotropy_, (scaling.origin + scaling.width * sites).T).T
+
+    def _marginals(self, X: Any, kind: str) -> PredictiveDistribution:
+        """Take the linear predictor as normal, which after MCMC is an approximation."""
+        table = self._read_new(X)
+
+        def moments(chunk: Table) -> Floats:
+            return np.column_stack(self._mosaic.moments(*self._model_inputs(chunk))[:2])
+
+        eta, sd = self._fill(np.empty((len(table), 2)), table, moments).T
+        linked = ExpectationDistribution if kind == "mean" else OutcomeDistribution
+        return linked(self._mosaic.likelihood, eta, sd, self._layout.exposure(table))
 
     def _fill(self, out: Floats, table: Table, predict: Callable[[Table], Floats]) -> Floats:
         """Predict into ``out`` a chunk of rows at a time."""

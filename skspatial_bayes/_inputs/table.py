@@ -158,7 +158,10 @@ def series_values(series: Any, what: str) -> NDArray[Any]:
 
 def _read_points(series: Any, what: str) -> Floats:
     if not (series.geom_type == "Point").all() or series.is_empty.any():
-        raise ValueError(f"{what} must hold a point in every row. For shapes, take their centroid.")
+        raise ValueError(
+            f"{what} must hold a point in every row. To predict the mean or the total over "
+            "polygons, use maps.predict_areas. To fit to small shapes, take a point in each."
+        )
     return series.get_coordinates(include_z=bool(series.has_z.all())).to_numpy()
 
 

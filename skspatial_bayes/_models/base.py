@@ -150,6 +150,12 @@ class CovarianceModel(ABC):
         """The distance at which the correlation falls to 0.05."""
         return self.covariance.effective_range
 
+    @property
+    def training_points(self) -> Floats | None:
+        """Where the data lie. None if the model keeps only their sums."""
+        sites = getattr(self, "sites", None)
+        return None if sites is None else sites.points
+
     def kriged_values(self, targets: Targets) -> Floats:
         """As ``krige``, for when no variance is needed."""
         return self.krige(targets).values

@@ -59,6 +59,10 @@ class BlockDiagonal(CovarianceModel):
     n_jobs: int | None
     _memo: Memo = field(init=False, default_factory=Memo)
 
+    @property
+    def training_points(self) -> Floats:
+        return self.points
+
     def statistics(self) -> Statistics:
         # A block may come back from another process, with what it has computed.
         parts, blocks = zip(

@@ -81,6 +81,10 @@ class LowRankGP(CovarianceModel):
         lower = factorize(gram[:r, :r] + np.eye(r))
         return self.sums, lower, solve_rows(lower, gram[r:, :r].copy())
 
+    @property
+    def training_points(self) -> Floats | None:
+        return None if self.rows is None else self.rows.points
+
     def extended(self, batch: Observations) -> "LowRankGP":
         sums = self._eliminate()[0] + self._summarize(batch)
         return LowRankGP(self.covariance, self.knots, self.corrected, None, sums)

@@ -54,6 +54,10 @@ class LatentNNGP(CovarianceModel):
         neighborhoods = self.neighborhoods
         return LatentSolver(self.covariance, neighborhoods.sites, neighborhoods.graph().neighbors)
 
+    @property
+    def training_points(self) -> Floats:
+        return self.neighborhoods.sites.points
+
     def statistics(self) -> Statistics:
         sites, response = self.neighborhoods.sites, self.scorer().statistics()
         self.fields, gram = self._solver().smooth(sites.values, response.gram.diagonal())

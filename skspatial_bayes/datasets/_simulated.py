@@ -1,8 +1,4 @@
-"""Simulated spatial data with a known truth.
-
-Sites lie in the unit interval, square or cube. ``X`` holds the coordinates first, then
-independent standard normal covariates.
-"""
+"""Simulated spatial data with a known truth."""
 
 from __future__ import annotations
 
@@ -16,12 +12,6 @@ from sklearn.utils import check_random_state, check_scalar
 
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_count, check_memory, check_number
-
-__all__ = [
-    "make_spatial_classification",
-    "make_spatial_counts",
-    "make_spatial_regression",
-]
 
 _Seed = int | np.random.RandomState | np.random.Generator | None
 
