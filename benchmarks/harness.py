@@ -5,7 +5,6 @@ with a ``##`` heading. A case is a module-level function that returns a dict of 
 """
 
 import multiprocessing
-import os
 import resource
 import sys
 import time
@@ -17,18 +16,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 ROOT = Path(__file__).resolve().parents[1]
-DATA = Path(os.environ.get("SKSPATIAL_BAYES_DATA", ROOT.parent / "shared" / "data"))
 N_THREADS = 2
-
-
-def load_data(name: str) -> tuple[pd.DataFrame, np.ndarray, pd.DataFrame, np.ndarray]:
-    """Return X_train, y_train, X_test and y_test of a file in the data folder."""
-    frame = pd.read_csv(DATA / f"{name}.csv.gz")
-    held_out, y = frame.pop("test") == 1, frame.pop("target").to_numpy()
-    return frame[~held_out], y[~held_out], frame[held_out], y[held_out]
 
 
 def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:

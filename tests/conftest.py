@@ -1,9 +1,15 @@
 import os
+import shutil
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
+
+from skspatial_bayes.datasets import _download
 
 settings.register_profile(
     "quick", derandomize=True, deadline=None, max_examples=15, suppress_health_check=[*HealthCheck]
@@ -33,3 +39,55 @@ def load_data(data_dir):
         return frame[~held_out], y[~held_out], frame[held_out], y[held_out]
 
     return load
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_real_downloads(tmp_path_factory):
+    """Point the fetchers at an empty folder, and keep them out of the user's own."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_download, "HOST", tmp_path_factory.mktemp("nowhere").as_uri())
+        patch.setenv("SCIKIT_LEARN_DATA", str(tmp_path_factory.mktemp("data_home")))
+        patch.setenv("no_proxy", "127.0.0.1")
+        yield
+
+
+class Publisher(SimpleHTTPRequestHandler):
+    """Serves a folder's files whatever the path before their names, and notes each request."""
+
+    def translate_path(self, path):
+        self.server.requests.append(path)
+        return super().translate_path("/" + path.rpartition("/")[2])
+
+    def copyfile(self, source, destination):
+        if self.server.cut_after is None:
+            shutil.copyfileobj(source, destination)
+        else:
+            destination.write(source.read(self.server.cut_after))
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture
+def serve(monkeypatch):
+    """``serve(folder)`` starts a local server, and makes it the fetchers' host."""
+    servers = []
+
+    def start(folder):
+        server = ThreadingHTTPServer(("127.0.0.1", 0), partial(Publisher, directory=folder))
+        server.requests, server.cut_after = [], None
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        monkeypatch.setattr(_download, "HOST", f"http://127.0.0.1:{server.server_port}")
+        servers.append(server)
+        return server
+
+    yield start
+    for server in servers:
+        server.shutdown()
+        server.server_close()
+
+
+@pytest.fixture
+def published(data_dir, serve):
+    """A local server with the files that the fetchers download."""
+    return serve(data_dir / "sources")

@@ -31,6 +31,11 @@ def scratch_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
+def serve_any_downloads(code, request):
+    if "fetch_" in code:
+        request.getfixturevalue("published")
+
+
 @pytest.mark.parametrize("name", PUBLIC)
 def test_docstring(name):
     definition, runner = PUBLIC[name], doctest.DocTestRunner()
@@ -42,12 +47,15 @@ def test_docstring(name):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page):
-    exec("\n".join(CODE_BLOCK.findall(page.read_text(encoding="utf-8"))), {})
+def test_page(page, request):
+    code = "\n".join(CODE_BLOCK.findall(page.read_text(encoding="utf-8")))
+    serve_any_downloads(code, request)
+    exec(code, {})
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("doc/examples/*.py")), ids=lambda s: s.name)
-def test_example(script, tmp_path, monkeypatch):
+def test_example(script, tmp_path, monkeypatch, request):
+    serve_any_downloads(script.read_text(encoding="utf-8"), request)
     monkeypatch.setattr(sys, "argv", [script.name])
     runpy.run_path(str(script), run_name="__main__")
     assert plt.imread(tmp_path / f"{script.stem}.png").std() > 0.05

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from skspatial_bayes._estimators.docstrings import with_shared_docs
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_count
 from skspatial_bayes._runtime.threads import resources
@@ -12,9 +13,9 @@ from skspatial_bayes._runtime.threads import resources
 STATISTICS = "mean", "std", "lower", "upper"
 
 _SHARED_DOCS = {
-    "$model": """model : estimator
+    "model": """model : estimator
         A fitted spatial estimator of this package, or a Pipeline or search that ends in one.""",
-    "$scene": """crs : str or pyproj.CRS, default=None
+    "scene": """crs : str or pyproj.CRS, default=None
         The reference system of a model fitted on plain columns. None takes that of the model's
         geometry, or EPSG:4326 with ``metric="sphere"``.
     covariates : xarray.DataArray, xarray.Dataset or dict of DataArray, default=None
@@ -25,19 +26,17 @@ _SHARED_DOCS = {
         A list of values becomes a dimension of the result.
     coords : list of str or int, default=None
         The two columns of X that run east and north, if a pipeline hides which they are.""",
-    "$summary": """level : float, default=0.95
+    "summary": """level : float, default=0.95
         The probability between ``lower`` and ``upper``.
     thresholds : float or list of float, default=None
         Adds ``exceedance``, the probability of a value above each.""",
-    "$verbose": """verbose : bool, default=None
+    "verbose": """verbose : bool, default=None
         Whether to show a progress bar. None shows one for long jobs.""",
 }
 
 
 def with_map_docs(function: Any) -> Any:
-    for key, text in _SHARED_DOCS.items():
-        function.__doc__ = function.__doc__ and function.__doc__.replace(key, text)
-    return function
+    return with_shared_docs(function, _SHARED_DOCS)
 
 
 def read_thresholds(thresholds: Any) -> Floats:

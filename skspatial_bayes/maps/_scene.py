@@ -56,11 +56,8 @@ class Scene:
             rasters[j] = _align(Raster.read(values, crs, what), builder, constants, series, what)
         _check_complete(builder, {*rasters, *constants, *series})
         scene = cls(model, crs, builder, rasters, constants, series)
-        if (
-            is_geographic(crs)
-            and layout.metric != "sphere"
-            and (sites := scene.sites()) is not None
-        ):
+        takes_degrees_as_plane = is_geographic(crs) and layout.metric != "sphere"
+        if takes_degrees_as_plane and (sites := scene.sites()) is not None:
             return replace(scene, west=float(bounding_box(sites)[:, 0].mean()) - 180)
         return scene
 

@@ -9,10 +9,12 @@ from sklearn.base import is_classifier
 
 from skspatial_bayes._inference.distributions import PredictiveDistribution
 from skspatial_bayes._inputs.labels import is_second_class
+from skspatial_bayes._inputs.outputs import read_outputs
 from skspatial_bayes._inputs.table import read_vector
+from skspatial_bayes._mapping.answers import output_labels
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_count, check_memory, check_option
-from skspatial_bayes.plot._shared import axes_or_new, reach
+from skspatial_bayes.plot._shared import axes_or_new, find_output, name_output, reach
 
 _AXIS_LABELS = {
     "coverage": ("Level of the central interval", "Share of values inside it"),
@@ -101,6 +103,7 @@ class CalibrationDisplay:
         y: ArrayLike,
         *,
         n_bins: int | None = None,
+        output: str | int | None = None,
         ax: Axes | None = None,
         name: str | None = None,
         **kwargs: Any,
@@ -114,11 +117,13 @@ class CalibrationDisplay:
         X : array-like or data frame of shape (n_rows, n_features)
             Rows that it was not fitted to. For the training rows, pass the result of
             ``loo_predict`` to :meth:`from_predictions`.
-        y : array-like of shape (n_rows,)
-            Their outcomes.
+        y : array-like of shape (n_rows,) or (n_rows, n_outputs)
+            Their outcomes. Of several outputs, NaN is "not measured".
         n_bins : int, default=None
             The steps between the levels 0 and 1, by default 20. For a classifier or the mosaic,
             the number of groups of rows, by default 10.
+        output : str or int, default=None
+            Which of several outputs to check, by name or position.
         ax : matplotlib Axes, default=None
             Where to draw. None makes a new figure.
         name : str, default=None
@@ -133,11 +138,16 @@ class CalibrationDisplay:
         if n_bins is not None:
             _check_bins(n_bins)
         estimator, X = reach(estimator, X)
+        outputs = output_labels(estimator)
+        position = find_output(output, outputs)
         if is_classifier(estimator):
             kind, predicted = "probability", estimator.predict_proba(X)[:, -1]
             y = is_second_class(y, estimator.classes_)
         elif hasattr(estimator, "predict_distribution"):
             distribution, n_bins = estimator.predict_distribution(X), n_bins or _N_LEVEL_STEPS
+            if position is not None:
+                y, distribution, label = _one_output(y, distribution, position, outputs)
+                name = name or label
             return cls.from_predictions(y, distribution, n_bins=n_bins, ax=ax, name=name, **kwargs)
         else:
             kind, predicted = "count", estimator.predict(X)
@@ -151,6 +161,7 @@ class CalibrationDisplay:
         distribution: PredictiveDistribution,
         *,
         n_bins: int = _N_LEVEL_STEPS,
+        output: str | int | None = None,
         ax: Axes | None = None,
         name: str | None = None,
         **kwargs: Any,
@@ -159,12 +170,14 @@ class CalibrationDisplay:
 
         Parameters
         ----------
-        y_true : array-like of shape (n_rows,)
-            The observed values.
+        y_true : array-like of shape (n_rows,) or (n_rows, n_outputs)
+            The observed values. Of several outputs, NaN is "not measured".
         distribution : PredictiveDistribution
             The result of ``predict_distribution`` or of ``loo_predict``.
         n_bins : int, default=20
             The steps between the levels 0 and 1.
+        output : str or int, default=None
+            Which of several outputs to check, by position or by its name in ``y_true``.
         ax : matplotlib Axes, default=None
             Where to draw. None makes a new figure.
         name : str, default=None
@@ -179,6 +192,12 @@ class CalibrationDisplay:
         _check_bins(n_bins)
         if not isinstance(distribution, PredictiveDistribution):
             raise TypeError("distribution must come from predict_distribution or loo_predict.")
+        outputs = list(range(distribution.shape[1])) if len(distribution.shape) > 1 else []
+        if outputs:
+            y_true, distribution, label = _one_output(y_true, distribution, output, outputs)
+            name = name or label
+        else:
+            find_output(output, outputs)
         y, levels = read_vector(y_true, len(distribution), "y_true"), np.arange(1, n_bins) / n_bins
         # A count has a span of ranks, and counts for the share of it that an interval holds.
         low, high = distribution.cdf(np.nextafter(y, -np.inf)), distribution.cdf(y)
@@ -194,6 +213,22 @@ class CalibrationDisplay:
 def _check_bins(n_bins: int) -> None:
     check_count("n_bins", n_bins, minimum=2)
     check_memory(200.0 * n_bins, f"A curve of {n_bins:,} points", "Lower n_bins.")
+
+
+def _one_output(
+    y: Any, distribution: PredictiveDistribution, output: Any, outputs: list[Any]
+) -> tuple[Floats, PredictiveDistribution, str]:
+    """Return one output's measured rows, their distributions and its name."""
+    values, names = read_outputs(y, len(distribution), allow_gaps=True)
+    if values.shape != distribution.shape:
+        raise ValueError(f"y has shape {values.shape}; the predictions have {distribution.shape}.")
+    if names and isinstance(outputs[0], str) and names != outputs:
+        raise ValueError(f"y has the columns {names}, but the model has {outputs}.")
+    position = find_output(output, names or outputs) or 0
+    label, measured = name_output((names or outputs)[position]), ~np.isnan(values[:, position])
+    if not measured.any():
+        raise ValueError(f"y holds no value of {label}.")
+    return values[measured, position], distribution[measured, position], label
 
 
 def _group_means(predicted: Floats, outcomes: Floats, n_groups: int) -> tuple[Floats, Floats]:

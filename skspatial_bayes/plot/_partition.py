@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.checks import check_option
-from skspatial_bayes.plot._shared import Map, axes_or_new, frame_map, reach
+from skspatial_bayes.plot._decor import frame_map
+from skspatial_bayes.plot._shared import Map, axes_or_new, reach
 
 _MAX_DRAWN = 100_000
 _N_COLOURS = 10

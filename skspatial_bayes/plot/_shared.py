@@ -1,17 +1,19 @@
-"""What the displays share: reaching the estimator, and finding and framing the user's map."""
+"""What the displays share: reaching the estimator and its outputs, and finding the user's map."""
 
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
-from sklearn.utils.validation import check_is_fitted
 
-from skspatial_bayes._estimators.reach import unwrap
+from skspatial_bayes._inputs.columns import named_lon_lat
 from skspatial_bayes._inputs.frames import refuse_lazy
 from skspatial_bayes._inputs.raw import read_coordinates
 from skspatial_bayes._inputs.table import Table
+from skspatial_bayes._mapping.answers import check_spatial
+from skspatial_bayes._mapping.answers import reach as reach
 from skspatial_bayes._runtime.arrays import Floats
 
 _N_MATCHED_ROWS = 10_000
@@ -26,18 +28,28 @@ def literal(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
-def reach(model: Any, X: Any) -> tuple[Any, Any]:
-    """Return the fitted estimator of this package inside ``model``, and X as that one sees it."""
-    estimator, inner_X = unwrap(model, X, "sample_posterior")
-    check_is_fitted(estimator)
-    return estimator, inner_X
-
-
 def read_spatial(estimator: Any, inner_X: Any) -> Table:
     table = estimator._read_new(inner_X)
-    if not estimator._layout.n_space:
-        raise TypeError(f"This {type(estimator).__name__} has no coordinates to draw.")
+    check_spatial(estimator)
     return table
+
+
+def find_output(output: Any, labels: list[Any]) -> int | None:
+    """Return the position of the output to draw, by name or position. None if there is only one."""
+    if not labels and output is None:
+        return None
+    count = len(labels) or 1
+    if isinstance(output, str) and output in labels:
+        return labels.index(output)
+    if isinstance(output, Integral) and -count <= int(output) < count:
+        return int(output) % count if labels else None
+    if not labels:
+        raise ValueError(f"There is only one output, so leave out output; got {output!r}.")
+    raise ValueError(f"Choose the output to draw, among {labels}, with output; got {output!r}.")
+
+
+def name_output(label: str | int) -> str:
+    return literal(label) if isinstance(label, str) else f"output {label}"
 
 
 def with_columns(X: Any) -> Any:
@@ -54,6 +66,7 @@ class Map:
     coordinates: Floats
     axis_names: list[str]
     metric: str
+    in_degrees: bool
 
     @classmethod
     def of(cls, estimator: Any, X: Any, inner_X: Any, coords: Any) -> Self:
@@ -68,7 +81,12 @@ class Map:
             names = list("xyz"[: coordinates.shape[1]])
         else:
             names = [literal(table.names[j]) if table.names else f"x{j}" for j in columns]
-        return cls(columns, coordinates, names, inner.metric)
+        in_degrees = inner.metric == "sphere"
+        if named_lon_lat(table, columns[:2]):
+            in_degrees |= bool((np.abs(coordinates[:, :2]) <= [720, 90]).all())
+        if in_degrees:
+            names[:2] = "Longitude", "Latitude"
+        return cls(columns, coordinates, names, inner.metric, in_degrees)
 
 
 def _trace(X: Any, inner_columns: list[Floats]) -> list[int]:
@@ -99,12 +117,3 @@ def _shape_of(column: Floats) -> Floats:
 
 def _same(first: Floats, second: Floats) -> bool:
     return first.shape == second.shape and np.allclose(first, second, rtol=0, atol=1e-4)
-
-
-def frame_map(ax: Axes, axis_names: list[str], metric: str, north: Floats) -> None:
-    """Label a map's axes, and make equal distances look equal at its middle."""
-    middle = np.radians(min(abs(north.min() + north.max()) / 2, 80))
-    aspect = 1 / np.cos(middle) if metric == "sphere" else 1.0
-    ax.set(xlabel=axis_names[0], ylabel=axis_names[1], aspect=aspect)
-    ax.locator_params(nbins=5)
-    ax.ticklabel_format(style="plain", useOffset=False)

@@ -1,24 +1,26 @@
 """A model's predictions on a grid over the map."""
 
-from collections import Counter
 from collections.abc import Mapping
-from datetime import date
-from numbers import Number
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.path import Path
 from numpy.typing import ArrayLike
 from sklearn.base import is_classifier
 
 from skspatial_bayes._geometry.boxes import bounding_box
-from skspatial_bayes._geometry.search import NeighborSearch
-from skspatial_bayes._geometry.sites import distinct_sites
-from skspatial_bayes._inputs import frames
-from skspatial_bayes._inputs.columns import find_column
-from skspatial_bayes._inputs.layout import on_sphere
-from skspatial_bayes._inputs.raw import read_header
-from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._mapping.answers import (
+    check_kind,
+    expectation,
+    marginals,
+    output_labels,
+    reach,
+)
+from skspatial_bayes._mapping.nearness import Nearness
+from skspatial_bayes._mapping.systems import model_crs, narrowest_span, wrap
+from skspatial_bayes._runtime.arrays import Bools, Floats
 from skspatial_bayes._runtime.checks import (
     check_count,
     check_level,
@@ -26,12 +28,26 @@ from skspatial_bayes._runtime.checks import (
     check_number,
     check_option,
 )
-from skspatial_bayes.plot._shared import Map, axes_or_new, frame_map, literal, reach, with_columns
+from skspatial_bayes.plot._decor import add_colorbar, frame_map, note_held
+from skspatial_bayes.plot._held import HeldColumns
+from skspatial_bayes.plot._shared import (
+    Map,
+    axes_or_new,
+    find_output,
+    literal,
+    name_output,
+    with_columns,
+)
 
-_COLOUR_MAPS = {"mean": "viridis", "std": "magma", "interval_width": "magma", "latent": "RdBu_r"}
-_N_TYPICAL_ROWS = 50_000
+_COLOUR_MAPS = {
+    "mean": "viridis",
+    "std": "magma",
+    "interval_width": "magma",
+    "latent": "RdBu_r",
+    "exceedance": "YlOrRd",
+}
 _BYTES_PER_CELL = 200.0  # most of them matplotlib's
-_SCALARS = str, Number, date, np.generic
+_MOST_POINTS = 50_000
 
 
 class SurfaceDisplay:
@@ -48,7 +64,11 @@ class SurfaceDisplay:
     axis_names : list of str, default=("x0", "x1")
         The coordinates' names.
     metric : {"euclidean", "sphere"}, default="euclidean"
-        On the sphere, the aspect ratio suits the map's middle latitude.
+        On the sphere, the axes are in degrees and the aspect ratio suits the middle latitude.
+    points : array-like of shape (n_points, 2), default=None
+        Sites to mark.
+    held : dict, default=None
+        The values that other columns were held at, which a note in the corner states.
 
     Attributes
     ----------
@@ -56,6 +76,10 @@ class SurfaceDisplay:
         The cells.
     colorbar_ : matplotlib Colorbar or None
         Their colour bar.
+    points_ : matplotlib PathCollection or None
+        The marked sites.
+    note_ : matplotlib Text or None
+        The note of the held columns.
     ax_ : matplotlib Axes
         The axes drawn on.
     figure_ : matplotlib Figure
@@ -81,12 +105,18 @@ class SurfaceDisplay:
         label: str | None = None,
         axis_names: Any = ("x0", "x1"),
         metric: str = "euclidean",
+        points: ArrayLike | None = None,
+        held: Mapping[str, Any] | None = None,
     ) -> None:
         check_option("metric", metric, ("euclidean", "sphere"))
         self.xx0, self.xx1, self.values = (np.asanyarray(a, float) for a in (xx0, xx1, values))
         self.label = label
         self.axis_names = axis_names
         self.metric = metric
+        self.points = None if points is None else np.asarray(points, dtype=np.float64)
+        self.held = dict(held or {})
+        if self.points is not None and self.points.shape[1:] != (2,):
+            raise ValueError(f"points must have two columns; got shape {self.points.shape}.")
         shapes = self.xx0.shape, self.xx1.shape, self.values.shape
         if self.values.ndim != 2 or len(set(shapes)) > 1:
             raise ValueError(f"xx0, xx1 and values must be matrices of one shape; got {shapes}.")
@@ -111,11 +141,14 @@ class SurfaceDisplay:
         self.figure_ = ax.figure
         style: dict[str, Any] = {"shading": "nearest", "rasterized": True} | kwargs
         self.surface_ = ax.pcolormesh(self.xx0, self.xx1, self.values, **style)
+        self.points_ = None
+        if self.points is not None:
+            east, north = self.points[:: len(self.points) // _MOST_POINTS + 1].T
+            size = np.clip(2000 / max(len(east), 1), 0.3, 9)
+            self.points_ = ax.scatter(east, north, size, "black", linewidths=0, rasterized=True)
         frame_map(ax, self.axis_names, self.metric, self.xx1)
-        self.colorbar_ = None
-        if colorbar:  # an inset keeps the map's height, whatever its aspect ratio
-            bar = ax.inset_axes((1.03, 0, 0.04, 1))
-            self.colorbar_ = ax.figure.colorbar(self.surface_, cax=bar, label=self.label)
+        self.note_ = note_held(ax, self.held) if self.held else None
+        self.colorbar_ = add_colorbar(ax, self.surface_, self.label) if colorbar else None
         return self
 
     @classmethod
@@ -126,9 +159,14 @@ class SurfaceDisplay:
         *,
         kind: str = "mean",
         level: float = 0.95,
+        threshold: float | None = None,
+        output: str | int | None = None,
         at: Mapping[Any, Any] | None = None,
         grid_resolution: int = 200,
-        max_distance: float | None = None,
+        max_distance: float | str | None = "auto",
+        mask: Any = None,
+        crs: Any = None,
+        show_points: bool = False,
         coords: Any = None,
         ax: Axes | None = None,
         colorbar: bool = True,
@@ -137,7 +175,7 @@ class SurfaceDisplay:
         """Predict on a grid over the rows of X, with all other columns held constant.
 
         Numbers and dates are held at their median, and anything else at its commonest value. If
-        the covariates are known all over the map, predict there and use the constructor instead.
+        the covariates are known all over the map, use ``maps.predict_grid`` instead.
 
         Parameters
         ----------
@@ -145,19 +183,31 @@ class SurfaceDisplay:
             A fitted spatial estimator of this package, or a Pipeline or search that ends in one.
         X : array-like or data frame of shape (n_rows, n_features)
             Rows that span the map, usually those it was fitted to.
-        kind : {"mean", "std", "interval_width", "latent"}, default="mean"
-            The prediction, which is a probability for the classifier; the sd of a new
-            observation; the width of ``predict_interval``; or the mean of the spatial field alone.
-            The mosaic has "mean" and "interval_width".
+        kind : {"mean", "std", "interval_width", "latent", "exceedance"}, default="mean"
+            The prediction, which is a probability for a classifier; the sd of a new observation;
+            the width of ``predict_interval``; the mean of the spatial field alone, which the
+            mosaic lacks; or the probability that the map itself, without noise, is above
+            ``threshold``.
         level : float, default=0.95
             The level of the intervals, for ``kind="interval_width"``.
+        threshold : float, default=None
+            The limit, for ``kind="exceedance"``.
+        output : str or int, default=None
+            Which of several outputs to draw, by name or position.
         at : dict, default=None
             Other values to hold columns at, by name or position, such as a date or an exposure.
         grid_resolution : int, default=200
             The number of cells along the map's longer side.
-        max_distance : float, default=None
+        max_distance : float, "auto" or None, default="auto"
             Leave blank the cells farther than this from every row of X, in the units of X's
-            coordinates, or in km on the sphere.
+            coordinates, or in km on the sphere. "auto" follows the spacing of the rows, and
+            leaves all to ``mask`` if there is one. None draws every cell.
+        mask : polygons or array-like of shape (n_vertices, 2), default=None
+            Leave blank the cells outside these GeoPandas or shapely polygons, or this outline.
+        crs : str or pyproj.CRS, default=None
+            The reference system of X's plain columns, which a ``mask`` that has a CRS needs.
+        show_points : bool, default=False
+            Whether to mark the rows of X.
         coords : list of str or int, default=None
             The columns of X to draw on. None takes the estimator's first two coordinates, also
             if a pipeline moves or rescales them.
@@ -175,31 +225,63 @@ class SurfaceDisplay:
         check_option("kind", kind, _COLOUR_MAPS)
         check_level(level)
         check_count("grid_resolution", grid_resolution, minimum=2)
-        check_number("max_distance", max_distance, also=(None,))
+        check_number("max_distance", max_distance, also=("auto", None))
+        _check_threshold(threshold, kind)
         inner, inner_X = reach(estimator, X)
-        if kind in ("std", "latent") and not hasattr(inner, "predict_distribution"):
-            raise ValueError(
-                f"For {type(inner).__name__}, kind must be 'mean' or 'interval_width'; "
-                f"got {kind!r}."
-            )
-        sites = Map.of(inner, X, inner_X, coords)
-        xx0, xx1 = _grid(sites.coordinates[:, :2], grid_resolution)
+        check_kind(inner, kind)
+        sites, outputs = Map.of(inner, X, inner_X, coords), output_labels(inner)
+        position, points = find_output(output, outputs), _unbroken(sites)
+        xx0, xx1 = _grid(points, grid_resolution)
         cells = np.column_stack([xx0.ravel(), xx1.ravel()])
-        shown = np.ones(len(cells), dtype=bool)
-        if max_distance is not None:
-            shown = _gaps(cells, sites) <= max_distance
+        shown = _inside(cells, mask, inner, crs)
+        if max_distance is not None and (mask is None or max_distance != "auto"):
+            nearness = Nearness(points, sites.metric, max_distance)
+            shown &= nearness(cells)
             if not shown.any():
-                raise ValueError(f"No cell lies within max_distance={max_distance:g} of a row.")
-        rows = _rows_at(with_columns(X), sites, cells[shown], at or {})
+                limit = nearness.max_distance
+                raise ValueError(f"No cell lies within max_distance={limit:g} of a row.")
+        held = HeldColumns.of(with_columns(X), sites, at or {})
+        rows = reach(estimator, held.rows(cells[shown]))[1]
+        found, label = _evaluate(inner, rows, kind, level, threshold)
+        if position is not None:
+            found, label = found[:, position], f"{label}: {name_output(outputs[position])}"
         values = np.full(len(cells), np.nan)
-        values[shown], label = _evaluate(*reach(estimator, rows), kind, level)
+        values[shown] = found
 
         style: dict[str, Any] = {"cmap": _COLOUR_MAPS[kind]}
         if kind == "latent" and "norm" not in kwargs:
-            style |= {"vmin": -np.nanmax(np.abs(values)), "vmax": np.nanmax(np.abs(values))}
-        frame: dict[str, Any] = {"axis_names": sites.axis_names[:2], "metric": sites.metric}
-        display = cls(xx0, xx1, values.reshape(xx0.shape), label=label, **frame)
+            style |= {"vmin": -np.abs(found).max(), "vmax": np.abs(found).max()}
+        if kind == "exceedance" and "norm" not in kwargs:
+            style |= {"vmin": 0, "vmax": 1}
+        display = cls(
+            xx0,
+            xx1,
+            values.reshape(xx0.shape),
+            label=label,
+            axis_names=sites.axis_names[:2],
+            metric="sphere" if sites.in_degrees else "euclidean",
+            points=points if show_points else None,
+            held=held.by_name,
+        )
         return display.plot(ax, colorbar=colorbar, **(style | kwargs))
+
+
+def _check_threshold(threshold: Any, kind: str) -> None:
+    if kind == "exceedance" and not (isinstance(threshold, Real) and np.isfinite(float(threshold))):
+        raise ValueError(f"kind='exceedance' needs a number as threshold; got {threshold!r}.")
+    if kind != "exceedance" and threshold is not None:
+        raise ValueError(f"threshold is for kind='exceedance', but kind={kind!r}.")
+
+
+def _unbroken(sites: Map) -> Floats:
+    """Return the two axes. Data on both sides of the date line come together, if that is closer."""
+    points = sites.coordinates[:, :2]
+    if sites.metric != "sphere":
+        return points
+    west, east = narrowest_span(points[:, 0], points[:, 0])
+    if east - west >= 0.75 * np.ptp(points[:, 0]):
+        return points
+    return np.column_stack([wrap(points[:, 0], (west + east) / 2 - 180), points[:, 1]])
 
 
 def _grid(points: Floats, resolution: int) -> tuple[Floats, ...]:
@@ -212,74 +294,33 @@ def _grid(points: Floats, resolution: int) -> tuple[Floats, ...]:
     return tuple(np.meshgrid(*map(np.linspace, low, high, counts.astype(int))))
 
 
-def _gaps(cells: Floats, sites: Map) -> Floats:
-    """Return each cell's distance to the nearest site."""
-    points = sites.coordinates[:, :2]
-    if sites.metric == "sphere":
-        cells, points = on_sphere(cells), on_sphere(points)
-    return NeighborSearch(points[distinct_sites(points)[0]]).query(cells)[0][:, 0]
-
-
-def _evaluate(estimator: Any, X: Any, kind: str, level: float) -> tuple[Floats, str]:
-    if kind == "interval_width":
-        lower, upper = estimator.predict_interval(X, level=level).T
-        return upper - lower, f"Width of the {100 * level:g}% interval"
-    if kind == "std":
-        return estimator.predict_distribution(X).std(), "Predictive sd"
-    if kind == "latent":
-        return estimator.predict_distribution(X, kind="latent").mean(), "Spatial field"
-    if is_classifier(estimator):
-        label = literal(estimator.classes_[-1])
-        return estimator.predict_proba(X)[:, -1], f"Probability of {label}"
-    return estimator.predict(X), "Prediction"
-
-
-def _take(column: Any, rows: Ints) -> Any:
-    return column.take(rows) if hasattr(column, "take") else column[rows]
-
-
-def _typical_row(column: Any) -> int:
-    """Return a row that holds the column's median, or else its commonest value."""
-    rows = np.arange(0, len(column), max(1, len(column) // _N_TYPICAL_ROWS))
-    cells = dict(zip(rows.tolist(), np.asarray(_take(column, rows))))
-    # NaN and NaT differ from themselves; None, pandas.NA and shapes are of no such type.
-    known: dict[int, Any] = {r: v for r, v in cells.items() if isinstance(v, _SCALARS) and v == v}
-    if not known:
-        return 0
-    if frames.is_categorical(column) or any(isinstance(v, str) for v in known.values()):
-        counts = Counter(known.values())
-        return max(known, key=lambda row: counts[known[row]])
-    return sorted(known, key=known.__getitem__)[(len(known) - 1) // 2]
-
-
-def _rows_at(X: Any, sites: Map, cells: Floats, at: Mapping[Any, Any]) -> Any:
-    """Return a table of the same kind as X, with one row a cell and other columns constant."""
-    header, n_rows = read_header(X), len(cells)
-    geometry = header.columns[sites.columns[0]].ndim == 2
-    drawn = sites.columns[: 1 if geometry else 2]
-    given: dict[int, Any] = {find_column(header, k, "at"): [v] * n_rows for k, v in at.items()}
-    if clash := set(given) & set(drawn):
-        raise ValueError(f"at holds {header.label(clash.pop())}, which is an axis of the map.")
-    if geometry:
-        from geopandas import points_from_xy
-
-        heights = np.tile(np.median(sites.coordinates[:, 2:], axis=0), (n_rows, 1))
-        given[drawn[0]] = points_from_xy(*cells.T, *heights.T, crs=X.iloc[:, drawn[0]].crs)
+def _inside(cells: Floats, mask: Any, estimator: Any, crs: Any) -> Bools:
+    if mask is None:
+        return np.ones(len(cells), dtype=bool)
+    if not hasattr(mask, "geometry") and np.shape(mask)[1:] == (2,):
+        inside = Path(np.asarray(mask, dtype=np.float64)).contains_points(cells)
     else:
-        given |= dict(zip(drawn, cells.T))
+        from skspatial_bayes._mapping.shapes import Shapes  # whoever has shapes has shapely
 
-    columns = frames.columns_of(X) if frames.is_frame(X) else X.T
+        crs = model_crs(estimator._layout, crs)
+        inside = Shapes.read(mask, crs, "mask").contain(cells, crs)
+    if not inside.any():
+        raise ValueError("No cell lies inside mask. Is it in the same coordinates as X?")
+    return inside
 
-    def column(j: int) -> Any:
-        if j in given:
-            return given[j]
-        values = getattr(columns[j], "array", columns[j])  # without pandas' index
-        return _take(values, np.full(n_rows, _typical_row(values)))
 
-    if frames.is_frame(X):
-        build = getattr(type(X), "from_pydict", type(X))  # Arrow has no constructor
-        return build({name: column(j) for j, name in enumerate(frames.column_names(X))})
-    rows = np.empty((n_rows, X.shape[1]), dtype=float if X.dtype.kind in "biuf" else object)
-    for j in range(X.shape[1]):
-        rows[:, j] = column(j)
-    return rows
+def _evaluate(
+    estimator: Any, X: Any, kind: str, level: float, threshold: Any
+) -> tuple[Floats, str]:
+    if kind == "interval_width":
+        ends = estimator.predict_interval(X, level=level)
+        return ends[:, 1] - ends[:, 0], f"Width of the {100 * level:g}% interval"
+    if kind == "std":
+        return marginals(estimator, X, "response").std(), "Predictive sd"
+    if kind == "latent":
+        return marginals(estimator, X, "latent").mean(), "Spatial field"
+    if kind == "exceedance":
+        return marginals(estimator, X, "mean").sf(threshold), f"Probability above {threshold:g}"
+    if is_classifier(estimator):
+        return expectation(estimator, X), f"Probability of {literal(estimator.classes_[-1])}"
+    return expectation(estimator, X), "Prediction"

@@ -1,0 +1,97 @@
+"""What stands around a map: its axes, its colour bar and its note."""
+
+import textwrap
+import warnings
+from collections.abc import Mapping
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
+from matplotlib.layout_engine import PlaceHolderLayoutEngine
+from matplotlib.text import Text
+from matplotlib.ticker import MaxNLocator
+
+from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes.plot._shared import literal
+
+_MOST_NOTED = 6
+_NOTE_WIDTH = 44
+_BELOW_TITLES = 0, 0, 1, 0.95
+
+
+def frame_map(ax: Axes, axis_names: list[str], metric: str, north: Floats) -> None:
+    """Label a map's axes, and make equal distances look equal at its middle."""
+    middle = np.radians(min(abs(north.min() + north.max()) / 2, 80))
+    aspect = 1 / np.cos(middle) if metric == "sphere" else 1.0
+    ax.set(xlabel=axis_names[0], ylabel=axis_names[1], aspect=aspect)
+    for axis, label_degrees in ((ax.xaxis, _longitude), (ax.yaxis, _latitude)):
+        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10], min_n_ticks=2))
+        axis.set_major_formatter(label_degrees if metric == "sphere" else _plain)
+
+
+def _plain(value: float, _: Any = None) -> str:
+    return f"{value + 0:.10g}".replace("-", "\N{MINUS SIGN}")
+
+
+def _latitude(degrees: float, _: Any) -> str:
+    return f"{_plain(abs(degrees))}°" + "N" * bool(degrees > 0) + "S" * bool(degrees < 0)
+
+
+def _longitude(degrees: float, _: Any) -> str:
+    east = round((degrees + 180) % 360 - 180, 9)
+    return f"{_plain(abs(east))}°" + "E" * bool(east > 0) + "W" * bool(-180 < east < 0)
+
+
+def add_colorbar(ax: Axes, drawn: ScalarMappable, label: str | None) -> Colorbar:
+    """Put a bar beside the map. An inset keeps the map's height, whatever its aspect ratio."""
+    bar = ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
+    figure: Any = ax.figure.figure
+    is_managed = not isinstance(figure.get_layout_engine(), PlaceHolderLayoutEngine | None)
+    if is_managed or ax.figure is not figure or ax.get_subplotspec() is None:
+        return bar
+    # Each pass changes the height of a map of fixed aspect, and so the room that its labels need.
+    for _ in range(3):
+        if _has_room(ax, figure):
+            break
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # where that layout fails, the old one stays
+            figure.tight_layout(rect=_BELOW_TITLES)
+    return bar
+
+
+def _has_room(ax: Axes, figure: Any) -> bool:
+    box: Any = ax.get_tightbbox()
+    others = (other.get_tightbbox() for other in figure.axes if other is not ax)
+    inside = box.x0 >= 0 and box.x1 <= figure.bbox.x1
+    return inside and not any(other is not None and box.overlaps(other) for other in others)
+
+
+def note_held(ax: Axes, held: Mapping[str, Any]) -> Text:
+    """Say in the map's corner which values it is drawn at."""
+    parts = [f"{name} = {_short(value)}" for name, value in held.items()]
+    if len(parts) > _MOST_NOTED:
+        parts[_MOST_NOTED - 1 :] = [f"{len(parts) - _MOST_NOTED + 1} more"]
+    unbroken = ", ".join(part.replace(" ", "\N{NO-BREAK SPACE}") for part in parts)
+    text = textwrap.fill(f"At {unbroken}", _NOTE_WIDTH, break_on_hyphens=False)
+    return ax.annotate(
+        literal(text.replace("\N{NO-BREAK SPACE}", " ")),
+        (0, 0),
+        (4, 4),
+        xycoords="axes fraction",
+        textcoords="offset points",
+        fontsize="small",
+        verticalalignment="bottom",
+        bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1.5},
+        in_layout=False,
+    )
+
+
+def _short(value: Any) -> str:
+    if isinstance(value, np.datetime64 | datetime):
+        return str(value).replace("T", " ")[:19].removesuffix(" 00:00:00")
+    if isinstance(value, float | np.floating):
+        return f"{value:.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
+    return str(value)
