@@ -10,6 +10,7 @@ from pathlib import Path
 
 import psutil
 
+from benchmarks.data import MissingDataError
 from benchmarks.harness import N_THREADS, ROOT
 
 SECTIONS = [
@@ -29,6 +30,7 @@ SECTIONS = [
     "generalized_coverage",
     "distributed",
     "variogram",
+    "maps",
 ]
 PAGE = ROOT / "doc" / "benchmarks.md"
 LIBRARIES = ["numpy", "scipy", "scikit-learn", "numba", "gpboost", "pykrige"]
@@ -45,7 +47,7 @@ def header() -> str:
     return f"""# Benchmarks
 
 `python -m benchmarks` writes this page, and `python -m benchmarks modis` one section of it. Install
-`".[bench]"` first, and point `SKSPATIAL_BAYES_DATA` at the [real data](contributing.md#real-data).
+`".[bench]"` first. The [real data](contributing.md#real-data) are downloaded where they can be.
 
 Each case ran alone in a fresh process, on {N_THREADS} threads. Times are in seconds, and leave out
 compilation unless they say otherwise. Peak memory includes the interpreter and the data. Single
@@ -68,14 +70,21 @@ def main() -> None:
     if unknown := set(chosen) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(unknown)}")
     os.environ["OMP_NUM_THREADS"] = str(N_THREADS)  # every library's cases inherit it
+    skipped = []
     for name in chosen:
-        text = import_module(f"benchmarks.{name}").run()
+        try:
+            text = import_module(f"benchmarks.{name}").run()
+        except MissingDataError as error:
+            skipped.append(f"Section {name} stays as it was. {error}")
+            continue
         parts = re.split(r"<!-- (\w+) -->", PAGE.read_text() if PAGE.exists() else "")
         sections = dict(zip(parts[1::2], parts[2::2])) | {
             name: f"{text.strip()}\n\n{setting(name)}"
         }
         body = [f"<!-- {key} -->\n{sections[key].strip()}\n" for key in SECTIONS if key in sections]
         PAGE.write_text("\n".join([header(), *body]))
+    if skipped:
+        raise SystemExit("\n".join(skipped))
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from functools import partial
 import pandas as pd
 
 from benchmarks import peers
+from benchmarks.data import available
 from benchmarks.harness import load_data, measure, table, timed
 from skspatial_bayes import (
     ConjugateNNGPRegressor,
@@ -84,8 +85,8 @@ def peer(name: str, method: str) -> dict:
 
 
 def run() -> str:
-    rows = []
-    for name in SETS:
+    rows, (names, not_run) = [], available(SETS)
+    for name in names:
         results = measure(ours, name)
         del results["peak_gb"]
         for method in PEERS:
@@ -107,4 +108,5 @@ learns first, under a linear mean. A peer may take
 {PEER_SECONDS} seconds. Scores are on each set's held-out rows, and times cover fitting and predicting.
 
 {table(["data", "method", "RMSE", "CRPS", "95% coverage", "time"], rows)}
+{not_run}
 """

@@ -6,11 +6,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import ROOT
-from skspatial_bayes import datasets
-from skspatial_bayes.datasets._download import SOURCES
-
+ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("SKSPATIAL_BAYES_DATA", ROOT.parent / "shared" / "data"))
+
+
+class MissingDataError(FileNotFoundError):
+    """A set that cannot be fetched is not in the data folder."""
 
 
 def _as_published(frame: pd.DataFrame) -> np.ndarray:
@@ -44,6 +45,9 @@ FETCHED = {
 
 
 def _fetch(name: str) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    from skspatial_bayes import datasets  # not before, or it would count in every peer's memory
+    from skspatial_bayes.datasets._download import SOURCES
+
     source, hold_out = FETCHED[name]
     at_hand = (DATA / "sources" / SOURCES[source].filename).exists()
     bunch = getattr(datasets, f"fetch_{source}")(data_home=DATA / "sources" if at_hand else None)
@@ -52,17 +56,13 @@ def _fetch(name: str) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
 
 def _read(name: str) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     if not (path := DATA / f"{name}.csv.gz").exists():
-        raise FileNotFoundError(
+        raise MissingDataError(
             f"The data set {name!r} cannot be fetched, and there is no {path}. 'Real data' in "
             "doc/contributing.md gives its source and layout, and SKSPATIAL_BAYES_DATA sets the folder."
         )
     frame = pd.read_csv(path)
     held_out, y = frame.pop("test").to_numpy() == 1, frame.pop("target").to_numpy()
     return frame, y, held_out
-
-
-def is_available(name: str) -> bool:
-    return name in FETCHED or (DATA / f"{name}.csv.gz").exists()
 
 
 def load_data(name: str) -> tuple[pd.DataFrame, np.ndarray, pd.DataFrame, np.ndarray]:
@@ -73,8 +73,8 @@ def load_data(name: str) -> tuple[pd.DataFrame, np.ndarray, pd.DataFrame, np.nda
 
 def available(names) -> tuple[list[str], str]:
     """Return the sets that can be loaded, and for the page a note of any that cannot."""
-    missing = [name for name in names if not is_available(name)]
-    note = f"Not run, for want of their files: {', '.join(missing)}." if missing else ""
+    missing = [n for n in names if n not in FETCHED and not (DATA / f"{n}.csv.gz").exists()]
+    note = f"\nNot run, for want of their files: {', '.join(missing)}." if missing else ""
     return [name for name in names if name not in missing], note
 
 

@@ -17,7 +17,10 @@ from typing import Any
 
 import numpy as np
 
-ROOT = Path(__file__).resolve().parents[1]
+from benchmarks.data import ROOT as ROOT
+from benchmarks.data import MissingDataError
+from benchmarks.data import load_data as load_data
+
 N_THREADS = 2
 
 
@@ -45,6 +48,8 @@ def _run_case(pipe: Connection, case: Callable[..., dict], arguments: tuple) -> 
     warnings.simplefilter("ignore")
     try:
         pipe.send(case(*arguments) | {"peak_gb": peak_gigabytes()})
+    except MissingDataError as error:
+        pipe.send(error)
     except Exception:
         pipe.send(traceback.format_exc())
 
@@ -62,6 +67,8 @@ def measure(case: Callable[..., dict], *arguments: Any, limit: float | None = No
     finally:
         process.kill()
         process.join()
+    if isinstance(result, MissingDataError):
+        raise result
     if isinstance(result, str):
         raise RuntimeError(f"{case.__name__}{arguments} failed:\n{result}")
     print(f"{case.__name__}{arguments}: {result}", file=sys.stderr, flush=True)

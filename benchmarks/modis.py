@@ -4,8 +4,8 @@ import os
 import tempfile
 
 from benchmarks import peers
+from benchmarks.data import load_modis
 from benchmarks.harness import measure, table, timed
-from benchmarks.satellite import load_modis
 from skspatial_bayes import ConjugateNNGPRegressor
 
 

@@ -9,8 +9,8 @@ from joblib import parallel_config
 from sklearn.model_selection import GridSearchCV, KFold
 
 from benchmarks import peers
+from benchmarks.data import load_modis
 from benchmarks.harness import ROOT, measure, table, timed
-from benchmarks.satellite import load_modis
 from skspatial_bayes import ConjugateNNGPRegressor
 from skspatial_bayes.datasets import make_spatial_regression
 

@@ -5,8 +5,8 @@ import cProfile
 import numpy as np
 
 from benchmarks import peers
+from benchmarks.data import load_modis
 from benchmarks.harness import measure, table, timed
-from benchmarks.satellite import load_modis
 from skspatial_bayes import ConjugateNNGPRegressor
 from skspatial_bayes._geometry.graph import build_graph
 from skspatial_bayes._geometry.sites import distinct_sites

@@ -1,22 +1,29 @@
-import hashlib
-
+import pandas as pd
 import pytest
 
-from benchmarks import satellite
+from benchmarks import data
 
 
-def test_a_download_is_kept_only_with_the_right_checksum(tmp_path, monkeypatch):
-    source = tmp_path / "source"
-    source.write_bytes(b"temperatures")
-    monkeypatch.setattr(satellite, "URL", source.as_uri())
-    monkeypatch.setattr(satellite, "DATA", tmp_path / "data")
-    monkeypatch.setattr(satellite, "CACHE", tmp_path / "cache")
-    with pytest.raises(ValueError, match="checksum"):
-        satellite.fetch()
-    assert not satellite.CACHE.exists()
+@pytest.mark.parametrize("name", data.FETCHED)
+def test_fetched_sets_are_the_reference_tables_with_their_splits(name, load_data, published):
+    for found, expected in zip(data.load_data(name), load_data(name), strict=True):
+        # The tables are rounded, PM10's stations to the metre.
+        pd.testing.assert_frame_equal(
+            pd.DataFrame(found),
+            pd.DataFrame(expected),
+            check_dtype=False,
+            check_categorical=False,
+            rtol=2e-6,
+        )
+    assert not published.requests
 
-    monkeypatch.setattr(satellite, "SHA256", hashlib.sha256(b"temperatures").hexdigest())
-    downloaded = satellite.fetch()
-    source.unlink()
-    assert satellite.fetch() == downloaded
-    assert downloaded.read_bytes() == b"temperatures"
+
+def test_without_a_data_folder_sets_are_fetched_or_named(published, tmp_path, monkeypatch):
+    monkeypatch.setattr(data, "DATA", tmp_path)
+    monkeypatch.setenv("SCIKIT_LEARN_DATA", str(tmp_path / "home"))
+    assert [len(part) for part in data.load_data("jura")] == [259, 259, 100, 100]
+    assert len(published.requests) == 1
+    with pytest.raises(data.MissingDataError, match=r"'argo' cannot be fetched.*argo\.csv\.gz"):
+        data.load_data("argo")
+    names, note = data.available(["argo", "jura"])
+    assert names == ["jura"] and "argo" in note

@@ -14,13 +14,13 @@ from skspatial_bayes._mapping.systems import (
     convert,
     is_geographic,
     narrowest_span,
+    same_crs,
     wrap,
 )
 from skspatial_bayes._runtime.arrays import Bools, Floats
 
 _JUMP_DEGREES = 270  # an edge longer than this, but short of a whole turn, crosses the date line
 _TURN_DEGREES = 360 - 1e-6
-_OUTLINE_STEPS = 200
 
 
 @dataclass(frozen=True)
@@ -68,11 +68,11 @@ class Shapes:
     def bounds(self, crs: Any) -> Floats:
         """Return the lowest and the highest corner in another system, as two rows."""
         boxes = shapely.bounds(shapely.get_parts(self._union))
-        if crs is not self.crs and not crs.equals(self.crs):
+        if not same_crs(crs, self.crs):
             from pyproj import Transformer
 
             transformer = Transformer.from_crs(self.crs, crs, always_xy=True)
-            boxes = np.array([transformer.transform_bounds(*box, _OUTLINE_STEPS) for box in boxes])
+            boxes = np.array([transformer.transform_bounds(*box) for box in boxes])
         corners = np.array([boxes[:, :2].min(axis=0), boxes[:, 2:].max(axis=0)])
         if is_geographic(crs):
             wests, easts = boxes[:, 0], boxes[:, 2]

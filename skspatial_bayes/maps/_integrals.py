@@ -125,7 +125,7 @@ class Integrator:
         places, areas = map(np.concatenate, zip(*nodes))
         owners = np.repeat(np.arange(len(nodes)), [len(one.areas) for one in nodes])
         X, known = self.scene.rows(places, self.shapes.crs, slot)
-        known_areas = np.bincount(owners, areas * known)
+        known_areas: Any = np.bincount(owners, areas * known)
         covered, owners = known_areas / np.bincount(owners, areas), owners[known]
         entries = areas[known] / known_areas[owners], (owners, np.arange(len(owners)))
         weights = sparse.csr_array(entries, shape=(len(nodes), len(owners)))

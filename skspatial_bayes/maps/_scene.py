@@ -20,7 +20,7 @@ from skspatial_bayes.maps._rasters import Raster
 _NO_NAMES = None, "band_data", "__xarray_dataarray_variable__"  # what readers call a lone raster
 _PROBES = np.array([[10.0, 10.0], [50.0, 10.0], [10.0, 50.0]])  # valid as degrees too
 
-Slot = tuple[int, ...]
+Slot = tuple[Any, ...]
 
 
 @dataclass(frozen=True)
@@ -169,7 +169,7 @@ def _assign(covariates: Any, builder: RowBuilder, taken: set[int]) -> dict[int, 
         by_name = {builder.name(j): j for j in builder.others}
         found = {j: covariates[name] for name, j in by_name.items() if name in covariates.data_vars}
         if not found and len(covariates.data_vars) == 1:
-            return _assign(*covariates.data_vars.values(), builder, taken)
+            return _assign(next(iter(covariates.values())), builder, taken)
         if not found:
             raise ValueError(
                 f"covariates has {list(covariates.data_vars)}, but the model takes {list(by_name)}."

@@ -43,7 +43,7 @@ class GridJob:
     def rasters(self) -> dict[Any, Raster]:
         return self.scene.rasters | ({} if self.mask.raster is None else {_MASK: self.mask.raster})
 
-    def with_rasters(self, rasters: dict[Any, Raster]) -> "GridJob":
+    def with_rasters(self, rasters: dict[Any, Any]) -> "GridJob":
         scene = replace(self.scene, rasters={j: rasters[j] for j in self.scene.rasters})
         return replace(self, scene=scene, mask=replace(self.mask, raster=rasters.get(_MASK)))
 
@@ -65,7 +65,7 @@ class GridJob:
             X, known = self.scene.rows(places, tile.crs, slot)
             if known.any():
                 values[..., cells[known]] = self._summarize(X)
-            out[:, :, *slot] = values.reshape(*out.shape[:2], *tile.shape)
+            out[..., *slot, :, :] = values.reshape(*out.shape[:2], *tile.shape)
 
     def _summarize(self, X: Any) -> Floats:
         estimator = self.scene.estimator

@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
+from matplotlib.figure import SubFigure
 from matplotlib.layout_engine import PlaceHolderLayoutEngine
 from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
@@ -50,7 +51,7 @@ def add_colorbar(ax: Axes, drawn: ScalarMappable, label: str | None) -> Colorbar
     bar = ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
     figure: Any = ax.figure.figure
     is_managed = not isinstance(figure.get_layout_engine(), PlaceHolderLayoutEngine | None)
-    if is_managed or ax.figure is not figure or ax.get_subplotspec() is None:
+    if is_managed or isinstance(ax.figure, SubFigure) or ax.get_subplotspec() is None:
         return bar
     # Each pass changes the height of a map of fixed aspect, and so the room that its labels need.
     for _ in range(3):
@@ -93,5 +94,5 @@ def _short(value: Any) -> str:
     if isinstance(value, np.datetime64 | datetime):
         return str(value).replace("T", " ")[:19].removesuffix(" 00:00:00")
     if isinstance(value, float | np.floating):
-        return f"{value:.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
+        return f"{value:.0f}" if 100 <= abs(float(value)) < 1e9 else f"{value:.3g}"
     return str(value)
