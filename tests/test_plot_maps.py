@@ -62,7 +62,10 @@ def test_exceedance_points_and_the_note():
     display = surface(kind="exceedance", threshold=1, show_points=True, at={"height": 0.25})
     assert_allclose(display.values.ravel(), MODEL.predict_distribution(rows(display), "mean").sf(1))
     assert_array_equal(display.points_.get_offsets(), X[:, :2])
-    assert display.note_.get_text() == "At height = 0.25" and display.surface_.get_clim() == (0, 1)
+    assert display.note_.get_text() == "Held at height = 0.25" and display.surface_.get_clim() == (
+        0,
+        1,
+    )
     assert surface().held == {"height": np.sort(X[:, 2])[99]} and surface().points_ is None
     for options in ({"kind": "exceedance"}, {"threshold": 1}):
         with pytest.raises(ValueError, match="threshold"):

@@ -21,7 +21,7 @@ X, y = X[surveyed], y[surveyed]
 model = ConjugateNNGPRegressor(coords=[0, 1]).fit(X, y)
 print(model.summary())
 
-figure = plt.figure(figsize=(11, 6.2), layout="constrained")
+figure = plt.figure(figsize=(11, 6.5), layout="constrained")
 top, bottom = figure.subfigures(2, height_ratios=[4, 3])
 axes = top.subplot_mosaic("ABC") | bottom.subplot_mosaic("DE")
 for azimuth, name in {0: "North", 90: "East"}.items():
@@ -29,8 +29,8 @@ for azimuth, name in {0: "North", 90: "East"}.items():
     VariogramDisplay(variogram, fit_variogram(variogram)).plot(axes["A"], name=name)
 VariogramDisplay.from_estimator(model, X, y, max_distance=0.3, ax=axes["B"])
 CalibrationDisplay.from_predictions(y, loo_predict(model), ax=axes["C"])
-SurfaceDisplay.from_estimator(model, X, kind="latent", ax=axes["D"])
-SurfaceDisplay.from_estimator(model, X, kind="std", ax=axes["E"])
+SurfaceDisplay.from_estimator(model, X, kind="latent", ax=axes["D"]).ax_.set_facecolor("0.8")
+SurfaceDisplay.from_estimator(model, X, kind="std", ax=axes["E"]).ax_.set_facecolor("0.8")
 
 titles = ["Variograms by direction", "The fitted covariance", "Leave-one-out coverage"]
 for key, title in zip("ABCDE", [*titles, "What the covariate leaves", "Uncertainty"]):

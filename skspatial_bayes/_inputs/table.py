@@ -133,7 +133,7 @@ def read_columns(frame: Any, positions: Sequence[int]) -> Table:
     for j in positions:
         what = f"Column {names[j]!r} of X"
         if frames.is_geometry(series[j]):
-            values, crs = _read_points(series[j], what), series[j].crs
+            values, crs = _read_points(series[j].array, what), series[j].array.crs
         else:
             values = series_values(series[j], what)
         columns.append((what, values, frames.has_zone(series[j])))
@@ -156,13 +156,13 @@ def series_values(series: Any, what: str) -> NDArray[Any]:
     return frames.to_array(series)
 
 
-def _read_points(series: Any, what: str) -> Floats:
-    if not (series.geom_type == "Point").all() or series.is_empty.any():
+def _read_points(shapes: Any, what: str) -> Floats:
+    if not (shapes.geom_type == "Point").all() or shapes.is_empty.any():
         raise ValueError(
             f"{what} must hold a point in every row. To predict the mean or the total over "
             "polygons, use maps.predict_areas. To fit to small shapes, take a point in each."
         )
-    return series.get_coordinates(include_z=bool(series.has_z.all())).to_numpy()
+    return np.column_stack([shapes.x, shapes.y, *([shapes.z] if shapes.has_z.all() else [])])
 
 
 def _numeric(values: NDArray[Any], what: str) -> NDArray[Any]:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from geopandas import GeoDataFrame
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
@@ -34,7 +35,7 @@ def row_builder(model: Any, estimator: Any, coords: Any) -> RowBuilder:
     if not steps and axes != layout.coord_columns[:2]:
         raise ValueError(f"coords is {coords!r}, but the model was fitted with other coordinates.")
     has_height = is_geometry and layout.n_space > 2 + (layout.metric == "sphere")
-    frame = pd.DataFrame if names or is_geometry else None
+    frame = GeoDataFrame if is_geometry else pd.DataFrame if names else None
     labels: list[Any] = names or list(range(first.n_features_in_))
     return RowBuilder(header, axes, frame, labels, layout.crs, has_height)
 

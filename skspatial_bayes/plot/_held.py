@@ -38,7 +38,7 @@ class HeldColumns:
             # Arrow has no constructor.
             frame=getattr(type(X), "from_pydict", type(X)) if is_frame else None,
             names=frames.column_names(X) if is_frame else list(range(X.shape[1])),
-            crs=columns[sites.columns[0]].crs if is_geometry else None,
+            crs=columns[sites.columns[0]].array.crs if is_geometry else None,
             has_height=is_geometry and sites.coordinates.shape[1] > 2,
         )
         chosen = {builder.find(key, "at"): value for key, value in at.items()}

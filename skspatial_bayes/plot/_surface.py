@@ -19,7 +19,7 @@ from skspatial_bayes._mapping.answers import (
     reach,
 )
 from skspatial_bayes._mapping.nearness import Nearness
-from skspatial_bayes._mapping.systems import model_crs, narrowest_span, wrap
+from skspatial_bayes._mapping.systems import is_geographic, model_crs, narrowest_span, wrap
 from skspatial_bayes._runtime.arrays import Bools, Floats
 from skspatial_bayes._runtime.checks import (
     check_count,
@@ -28,7 +28,7 @@ from skspatial_bayes._runtime.checks import (
     check_number,
     check_option,
 )
-from skspatial_bayes.plot._decor import add_colorbar, frame_map, note_held
+from skspatial_bayes.plot._decor import add_colorbar, frame_map, make_room, mark_points, note_held
 from skspatial_bayes.plot._held import HeldColumns
 from skspatial_bayes.plot._shared import (
     Map,
@@ -47,7 +47,6 @@ _COLOUR_MAPS = {
     "exceedance": "YlOrRd",
 }
 _BYTES_PER_CELL = 200.0  # most of them matplotlib's
-_MOST_POINTS = 50_000
 
 
 class SurfaceDisplay:
@@ -68,7 +67,7 @@ class SurfaceDisplay:
     points : array-like of shape (n_points, 2), default=None
         Sites to mark.
     held : dict, default=None
-        The values that other columns were held at, which a note in the corner states.
+        The values that other columns were held at, which a note below the map states.
 
     Attributes
     ----------
@@ -141,14 +140,11 @@ class SurfaceDisplay:
         self.figure_ = ax.figure
         style: dict[str, Any] = {"shading": "nearest", "rasterized": True} | kwargs
         self.surface_ = ax.pcolormesh(self.xx0, self.xx1, self.values, **style)
-        self.points_ = None
-        if self.points is not None:
-            east, north = self.points[:: len(self.points) // _MOST_POINTS + 1].T
-            size = np.clip(2000 / max(len(east), 1), 0.3, 9)
-            self.points_ = ax.scatter(east, north, size, "black", linewidths=0, rasterized=True)
+        self.points_ = None if self.points is None else mark_points(ax, self.points)
         frame_map(ax, self.axis_names, self.metric, self.xx1)
         self.note_ = note_held(ax, self.held) if self.held else None
         self.colorbar_ = add_colorbar(ax, self.surface_, self.label) if colorbar else None
+        make_room(ax)
         return self
 
     @classmethod
@@ -205,7 +201,8 @@ class SurfaceDisplay:
         mask : polygons or array-like of shape (n_vertices, 2), default=None
             Leave blank the cells outside these GeoPandas or shapely polygons, or this outline.
         crs : str or pyproj.CRS, default=None
-            The reference system of X's plain columns, which a ``mask`` that has a CRS needs.
+            The reference system of X's plain columns, which a ``mask`` that has a CRS needs. A
+            geographic one also puts the axes in degrees.
         show_points : bool, default=False
             Whether to mark the rows of X.
         coords : list of str or int, default=None
@@ -233,6 +230,7 @@ class SurfaceDisplay:
         position, points = find_output(output, outputs), _unbroken(sites)
         xx0, xx1 = _grid(points, grid_resolution)
         cells = np.column_stack([xx0.ravel(), xx1.ravel()])
+        crs = None if crs is None else model_crs(inner._layout, crs)
         shown = _inside(cells, mask, inner, crs)
         if max_distance is not None and (mask is None or max_distance != "auto"):
             nearness = Nearness(points, sites.metric, max_distance)
@@ -259,7 +257,7 @@ class SurfaceDisplay:
             values.reshape(xx0.shape),
             label=label,
             axis_names=sites.axis_names[:2],
-            metric="sphere" if sites.in_degrees else "euclidean",
+            metric="sphere" if sites.in_degrees or is_geographic(crs) else "euclidean",
             points=points if show_points else None,
             held=held.by_name,
         )

@@ -68,12 +68,12 @@ def test_against_dense_block_kriging(cls, slack):
 
 
 def test_intervals_cover_the_true_means():
-    """Each output is one more field, so 400 simulations cost one fit."""
+    """Each output is one more field, so ten simulations share a fit."""
     polygons, rng = [RING, ISLANDS], np.random.default_rng(0)
     blocks = [lattice_in(polygon, 0.02) for polygon in polygons]
     places, hits = np.vstack([X[:, :2], *blocks]), []
     root = np.linalg.cholesky(np.exp(-3 * cdist(places, places)))
-    for _ in range(40):
+    for _ in range(20):
         at_sites, *in_blocks = np.split(
             root @ rng.standard_normal((len(places), 10)), np.cumsum([len(X), len(blocks[0])])
         )

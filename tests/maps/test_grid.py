@@ -232,7 +232,7 @@ def test_through_a_search_that_scales_and_encodes(output):
 def test_pipelines_that_hide_or_bend_the_coordinates():
     estimator = sb.ConjugateNNGPRegressor(**FIXED | {"phi": 3})
     turned = make_pipeline(PCA(), estimator).fit(X[:, :2], y)
-    with pytest.raises(ValueError, match="computes the coordinate 'pca0'.*with coords"):
+    with pytest.raises(ValueError, match=r"computes the coordinate 'pca0'.*with coords"):
         predict_grid(turned)
     grid = predict_grid(turned, spacing=0.25, coords=[0, 1])
     assert grid.rio.bounds() == (0, 0, 1, 1)
@@ -270,7 +270,7 @@ def test_tiles_and_dask_change_nothing(options, monkeypatch, capsys):
 
 
 def test_the_default_grid_and_distance_suit_the_data():
-    assert predict_grid(MODEL, at=FLAT).rio.resolution() == (20, -20)
+    assert predict_grid(MODEL, at=FLAT, max_distance=50).rio.resolution() == (20, -20)
     region = WEST, SOUTH, WEST + 2 * SIDE, SOUTH + SIDE
     shown = predict_grid(MODEL, spacing=500, region=region, at=FLAT, max_distance="auto")["mean"]
     assert shown[:, :20].notnull().all() and shown[:, 25:].isnull().all()
