@@ -19,7 +19,7 @@ print(model.fit(X, villages.target).summary())
 
 # The expected number of cases in one person is the prevalence.
 shared = {"at": {"examined": 1}, "show_points": True, "max_distance": 60}
-figure, (top, bottom) = plt.subplots(2, figsize=(7, 7.4), layout="constrained")
+figure, (top, bottom) = plt.subplots(2, figsize=(7.4, 7.2), layout="constrained")
 SurfaceDisplay.from_estimator(model, X, ax=top, cmap="YlGnBu", vmin=0, **shared)
 SurfaceDisplay.from_estimator(model, X, kind="exceedance", threshold=0.2, ax=bottom, **shared)
 top.set(title="Prevalence of Loa loa", facecolor="0.88")

@@ -79,8 +79,9 @@ class Describer:
         """Return how lopsided the nearest sites are, and their level and roughness in sds."""
         sites, posterior, k = self.sites, self.component.posterior, _RINGS[-1]
         metric = self.component.model.covariance.metric
-        search = Neighborhoods(sites, metric, k, k, "maxmin", 0).nearest
-        distances, nearest = search(points, k)
+        search = Neighborhoods(sites, metric, k, k, "maxmin", 0)
+        nearest = search.nearest(points, k)
+        distances = search.distances(points, nearest[:, [0, -1]])
         lags = (sites.points[nearest] - points[:, np.newaxis]) @ metric.T
         lean = np.linalg.norm(lags.mean(axis=1), axis=1)
         lean /= np.linalg.norm(lags, axis=2).mean(axis=1) + np.finfo(float).tiny
