@@ -90,7 +90,7 @@ class Describer:
         )
         around = (residuals[nearest] - field[:, np.newaxis]) / sd[:, np.newaxis]
         used, position = renumber(nearest)
-        beside = residuals[search(sites.points[used], 1 + _RINGS[0])[1]]
+        beside = residuals[search.nearest(sites.points[used], 1 + _RINGS[0])]
         bumps = np.abs(beside[:, 0] - beside.mean(axis=1))[position] / sd[:, np.newaxis]
         features = [lean, distances[:, 0] / (distances[:, -1] + 1), around[:, 0]]
         for size in _RINGS:
