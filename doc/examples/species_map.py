@@ -58,7 +58,7 @@ figure, axes = plt.subplots(2, 2, figsize=(9, 7.6), layout="constrained", sharex
 for label, colour in (("absent", "0.8"), ("present", "darkgreen")):
     axes[0, 0].scatter(*sites[y == label].T, s=3, c=colour, linewidths=0, label=label)
 axes[0, 0].set(title="Surveys", aspect="equal")
-axes[0, 0].legend(loc="lower left", markerscale=3)
+axes[0, 0].legend(loc="lower left", markerscale=3, framealpha=1)
 panels = [
     ("True probability", truth, "YlGn"),
     ("Predicted probability", probability, "YlGn"),
@@ -67,7 +67,7 @@ panels = [
 for ax, (title, values, colours) in zip(axes.flat[1:], panels):
     style = {"origin": "lower", "extent": (0, 100, 0, 100), "vmin": 0, "vmax": 1}
     figure.colorbar(ax.imshow(values.reshape(100, 100), cmap=colours, **style), shrink=0.85)
-    ax.set_title(title)
+    ax.set(title=title, anchor="C")
 figure.supxlabel("East, km")
 figure.supylabel("North, km")
 figure.savefig(Path(sys.argv[1] if len(sys.argv) > 1 else ".") / "species_map.png", dpi=110)

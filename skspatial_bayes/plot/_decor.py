@@ -28,8 +28,8 @@ _BELOW_TITLES = 0, 0, 1, 0.95
 class _RoomyLocator(MaxNLocator):
     """Leaves room for labels as long as a UTM northing, however small the map is drawn."""
 
-    def __init__(self) -> None:
-        super().__init__(steps=[1, 2, 3, 5, 10], min_n_ticks=2)
+    def __init__(self, in_degrees: bool) -> None:
+        super().__init__(steps=[1, 2, 3 if in_degrees else 2.5, 5, 10], min_n_ticks=2)
 
     def __call__(self) -> Any:
         axis: Any = self.axis
@@ -44,7 +44,7 @@ def frame_map(ax: Axes, axis_names: list[str], metric: str, north: Floats) -> No
     aspect = 1 / np.cos(middle) if metric == "sphere" else 1.0
     ax.set(xlabel=axis_names[0], ylabel=axis_names[1], aspect=aspect)
     for axis, label_degrees in ((ax.xaxis, _longitude), (ax.yaxis, _latitude)):
-        axis.set_major_locator(_RoomyLocator())
+        axis.set_major_locator(_RoomyLocator(metric == "sphere"))
         axis.set_major_formatter(label_degrees if metric == "sphere" else _plain)
 
 

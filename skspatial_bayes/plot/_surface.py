@@ -140,8 +140,8 @@ class SurfaceDisplay:
         self.figure_ = ax.figure
         style: dict[str, Any] = {"shading": "nearest", "rasterized": True} | kwargs
         self.surface_ = ax.pcolormesh(self.xx0, self.xx1, self.values, **style)
-        self.points_ = None if self.points is None else mark_points(ax, self.points)
         frame_map(ax, self.axis_names, self.metric, self.xx1)
+        self.points_ = None if self.points is None else mark_points(ax, self.points)
         self.note_ = note_held(ax, self.held) if self.held else None
         self.colorbar_ = add_colorbar(ax, self.surface_, self.label) if colorbar else None
         make_room(ax)
