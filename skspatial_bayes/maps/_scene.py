@@ -1,6 +1,7 @@
 """A model together with everything that it needs to know about each place."""
 
 from collections.abc import Iterator, Mapping
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from skspatial_bayes._estimators.base import SpatialEstimator
 from skspatial_bayes._geometry.boxes import bounding_box
 from skspatial_bayes._inputs.layout import to_lon_lat
 from skspatial_bayes._mapping.answers import check_spatial, reach
@@ -43,8 +45,6 @@ class Scene:
     @classmethod
     def of(cls, model: Any, crs: Any, covariates: Any, at: Any, coords: Any) -> Self:
         estimator = reach(model, None)[0]
-        if not hasattr(estimator, "_layout"):
-            raise TypeError(f"Maps cannot be made from a {type(estimator).__name__}.")
         check_spatial(estimator)
         layout, builder = estimator._layout, row_builder(model, estimator, coords)
         crs = model_crs(layout, crs)
@@ -63,7 +63,10 @@ class Scene:
 
     @property
     def estimator(self) -> Any:
-        return reach(self.model, None)[0]
+        """The innermost estimator, without the progress bar that it would show for every tile."""
+        quiet = copy(reach(self.model, None)[0])
+        quiet.verbose = 0
+        return quiet
 
     @property
     def metric(self) -> str:
@@ -110,7 +113,7 @@ class Scene:
         if points is None:
             return None
         sites = to_lon_lat(points[:, :3]) if self.metric == "sphere" else points[:, :2]
-        return sites if self.model is self.estimator else self._before_pipeline(sites)
+        return sites if isinstance(self.model, SpatialEstimator) else self._before_pipeline(sites)
 
     def _before_pipeline(self, sites: Floats) -> Floats | None:
         """Undo a linear map of the coordinates, such as a scaler's, or else return None."""

@@ -12,14 +12,15 @@ from skspatial_bayes._mapping.answers import (
     output_labels,
 )
 from skspatial_bayes._runtime.arrays import Floats
-from skspatial_bayes._runtime.threads import progress
-from skspatial_bayes.maps._lattice import Lattice
+from skspatial_bayes._runtime.threads import progress, stream_tasks, thread_count
+from skspatial_bayes.maps._lattice import Lattice, Window
 from skspatial_bayes.maps._masks import Mask
 from skspatial_bayes.maps._options import STATISTICS
 from skspatial_bayes.maps._rasters import Raster
 from skspatial_bayes.maps._scene import Scene
 
-_TILE_CELLS = 2**16
+_TILE_CELLS = 2**15
+_TILES_PER_THREAD = 4
 _TASK_CELLS = 2**20
 _MASK = "mask"
 
@@ -50,13 +51,24 @@ class GridJob:
     def compute(self, lattice: Lattice) -> Floats:
         out = np.empty((*self.leading_shape, *lattice.shape))
         windows = [window for band in lattice.tiles(_TILE_CELLS) for window in band]
-        with progress("Mapping", len(windows)) as advance:
-            for window in windows:
-                self._fill(out[..., *window], lattice[window])
+
+        def fill(window: Window) -> bool:
+            return self._fill(out[..., *window], lattice[window])
+
+        with self.scene.estimator._resources(), progress("Mapping", len(windows)) as advance:
+            # The first tile with any cells runs alone, so that what a model caches is made once.
+            is_warm = False
+            while windows and not is_warm:
+                is_warm = fill(windows.pop())
+                advance()
+            # Many tiles get a thread each, and each of a few uses all the threads.
+            are_many = len(windows) >= _TILES_PER_THREAD * thread_count()
+            for _ in stream_tasks(fill, windows, max_threads=None if are_many else 1):
                 advance()
         return out
 
-    def _fill(self, out: Floats, tile: Lattice) -> None:
+    def _fill(self, out: Floats, tile: Lattice) -> bool:
+        """Return whether any cell was predicted."""
         places = tile.centres()
         cells = np.flatnonzero(self.mask.keeps(places, tile.crs, self.scene))
         places = places[cells]
@@ -66,6 +78,7 @@ class GridJob:
             if known.any():
                 values[..., cells[known]] = self._summarize(X)
             out[..., *slot, :, :] = values.reshape(*out.shape[:2], *tile.shape)
+        return not np.isnan(out[0]).all()
 
     def _summarize(self, X: Any) -> Floats:
         estimator = self.scene.estimator

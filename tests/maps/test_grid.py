@@ -250,13 +250,17 @@ def test_pipelines_that_hide_or_bend_the_coordinates():
 def test_tiles_and_dask_change_nothing(options, monkeypatch, capsys):
     options = options | {"crs": UTM, "thresholds": [0, 1]}
     expected = predict_grid(MODEL, covariates=raster(), **options)
-    monkeypatch.setattr(_tiles, "_TILE_CELLS", 30)
+    monkeypatch.setattr(_tiles, "_TILE_CELLS", 16)
+    monkeypatch.setattr(_tiles, "_TILES_PER_THREAD", 1)
+    monkeypatch.setattr(MODEL, "n_threads", 2)
+    monkeypatch.setattr(MODEL, "verbose", 1)
     monkeypatch.setattr(_tiles, "_TASK_CELLS", 50)
     assert not capsys.readouterr().err
     xr.testing.assert_allclose(
         predict_grid(MODEL, covariates=raster(), **options, verbose=1), expected
     )
-    assert "Mapping: 100%" in capsys.readouterr().err
+    bars = capsys.readouterr().err
+    assert "Mapping: 100%" in bars and "Predicting" not in bars
 
     reads = []
     chunked = raster().chunk(3)
