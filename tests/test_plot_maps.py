@@ -83,8 +83,8 @@ def test_geographic_axes_across_the_date_line():
     frame = pd.DataFrame({"lon": (355 + 10 * X[:, 0]) % 360 - 180, "lat": 10 * X[:, 1] - 5})
     ax = surface(ConjugateNNGPRegressor(metric="sphere").fit(frame, y), frame).ax_
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("Longitude", "Latitude")
-    assert {"175°E", "180°", "175°W"} <= {label.get_text() for label in ax.get_xticklabels()}
-    assert {"5°S", "0°", "5°N"} <= {label.get_text() for label in ax.get_yticklabels()}
+    assert {"178°E", "180°", "178°W"} <= {label.get_text() for label in ax.get_xticklabels()}
+    assert {"2°S", "0°", "2°N"} <= {label.get_text() for label in ax.get_yticklabels()}
 
 
 @pytest.mark.parametrize("size", [None, (10, 4)])

@@ -132,7 +132,8 @@ class Scene:
         outer = _PROBES[0] + (sites - images[0]) @ inverse
         checked = np.r_[sites.argmin(axis=0), sites.argmax(axis=0), len(sites) // 2]
         try:
-            error = np.abs(forward(outer[checked]) - sites[checked]).max()
+            with np.errstate(all="ignore"):
+                error = np.abs(forward(outer[checked]) - sites[checked]).max()
         except ValueError:  # a guess outside the domain of a transformer that is not linear
             return None
         return outer if error <= 1e-5 * np.ptp(sites[checked]) else None
