@@ -106,7 +106,9 @@ def predict_areas(
     check_memory(n_bytes, f"Drawing {n_samples:,} samples", "Lower n_samples.")
 
     names = [*STATISTICS, *_exceedance_names(thresholds, limits), "covered"]
-    results = np.full((len(shapes.polygons), len(outputs) or 1, *scene.shape, len(names)), np.nan)
+    results: Any = np.full(
+        (len(shapes.polygons), len(outputs) or 1, *scene.shape, len(names)), np.nan
+    )
     results[..., -1] = 0
     n_slots = int(np.prod(scene.shape))
     is_long = n_slots * n_samples * float(integrator.n_drawn.sum()) > _LONG_JOB_VALUES

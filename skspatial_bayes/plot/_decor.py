@@ -64,7 +64,7 @@ def _longitude(degrees: float, _: Any) -> str:
 def mark_points(ax: Axes, points: Floats) -> PathCollection:
     """Draw dots that cover little of the map, and show on dark and on light colours."""
     east, north = points[:: len(points) // _MOST_POINTS + 1].T
-    width, height = ax.get_position().size * ax.figure.bbox.size
+    width, height = np.multiply(ax.get_position().size, ax.figure.bbox.size)
     size = np.clip(0.02 * width * height / max(len(east), 1), 0.2, 14)
     edge: dict[str, Any] = {"edgecolors": "white", "linewidths": 0.15 * np.sqrt(size)}
     return ax.scatter(east, north, size, "black", rasterized=True, **edge)
