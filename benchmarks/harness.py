@@ -5,7 +5,6 @@ with a ``##`` heading. A case is a module-level function that returns a dict of 
 """
 
 import multiprocessing
-import os
 import resource
 import sys
 import time
@@ -17,18 +16,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-ROOT = Path(__file__).resolve().parents[1]
-DATA = Path(os.environ.get("SKSPATIAL_BAYES_DATA", ROOT.parent / "shared" / "data"))
+from benchmarks.data import ROOT as ROOT
+from benchmarks.data import MissingDataError
+from benchmarks.data import load_data as load_data
+
 N_THREADS = 2
-
-
-def load_data(name: str) -> tuple[pd.DataFrame, np.ndarray, pd.DataFrame, np.ndarray]:
-    """Return X_train, y_train, X_test and y_test of a file in the data folder."""
-    frame = pd.read_csv(DATA / f"{name}.csv.gz")
-    held_out, y = frame.pop("test") == 1, frame.pop("target").to_numpy()
-    return frame[~held_out], y[~held_out], frame[held_out], y[held_out]
 
 
 def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
@@ -55,6 +48,8 @@ def _run_case(pipe: Connection, case: Callable[..., dict], arguments: tuple) -> 
     warnings.simplefilter("ignore")
     try:
         pipe.send(case(*arguments) | {"peak_gb": peak_gigabytes()})
+    except MissingDataError as error:
+        pipe.send(error)
     except Exception:
         pipe.send(traceback.format_exc())
 
@@ -72,6 +67,8 @@ def measure(case: Callable[..., dict], *arguments: Any, limit: float | None = No
     finally:
         process.kill()
         process.join()
+    if isinstance(result, MissingDataError):
+        raise result
     if isinstance(result, str):
         raise RuntimeError(f"{case.__name__}{arguments} failed:\n{result}")
     print(f"{case.__name__}{arguments}: {result}", file=sys.stderr, flush=True)

@@ -52,6 +52,7 @@ _TOOLKITS = (
     "covariance",
     "datasets",
     "distributed",
+    "maps",
     "metrics",
     "model_selection",
     "plot",

@@ -71,6 +71,10 @@ class SpatialEstimator(BaseEstimator):
                 advance()
         return out
 
+    def _training_points(self) -> Floats | None:
+        """Return the data's locations, and any later axes, or None if the fit keeps none."""
+        return None
+
     def _seed(self, random_state: Any = None) -> int:
         """Draw a seed from ``random_state``, or from the estimator's own if that is None."""
         own = getattr(self, "random_state", None)

@@ -216,6 +216,9 @@ class CokrigingRegressor(OutputsRegressor, TakesCovariance, SpatialEstimator):
             lambda rows: posterior.marginals(*self._encode(table[rows]), kind, with_sd),
         )
 
+    def _training_points(self) -> Floats:
+        return np.concatenate([channel.sites.points for channel in self._posterior.model.channels])
+
     def predict(self, X: ArrayLike, return_std: bool = False) -> Floats | tuple[Floats, Floats]:
         """Predict every output. A row's result does not depend on the other rows.
 
