@@ -90,7 +90,7 @@ def read_source(name: str, data_home: Folder, download_if_missing: bool) -> dict
         import rdata
     except ImportError as error:
         raise ImportError(
-            f"fetch_{name} needs rdata and pandas: pip install 'skspatial-bayes[maps]'."
+            f"fetch_{name} needs rdata and pandas: pip install 'skspatial-bayes[geo]'."
         ) from error
     path = local_copy(SOURCES[name], data_home, download_if_missing)
     with warnings.catch_warnings():

@@ -5,7 +5,7 @@ try:
     import rioxarray  # noqa: F401
 except ImportError as error:
     raise ImportError(
-        "skspatial_bayes.maps needs GeoPandas and rioxarray: pip install 'skspatial-bayes[maps]'."
+        "skspatial_bayes.maps needs GeoPandas and rioxarray: pip install 'skspatial-bayes[geo]'."
     ) from error
 
 from skspatial_bayes.maps._areas import predict_areas
