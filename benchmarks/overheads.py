@@ -1,14 +1,16 @@
 """What a second thread or job gains, and what it costs to start."""
 
+import os
 import subprocess
 import sys
+import tempfile
 from functools import partial
 
 import numpy as np
 from joblib import parallel_config
 from sklearn.model_selection import GridSearchCV, KFold
 
-from benchmarks import peers
+from benchmarks import peers, release
 from benchmarks.data import load_modis
 from benchmarks.harness import ROOT, measure, table, timed
 from skspatial_bayes import ConjugateNNGPRegressor
@@ -28,7 +30,7 @@ def threads(parameters):
     X, y = make_spatial_regression(N_ROWS + N_ROWS // 10, coef=(), random_state=0)
     work = partial(peers.nngp, X[:N_ROWS], y[:N_ROWS], X[N_ROWS:], **parameters)
     peers.warm_up()
-    turns = [[timed(partial(work, n_threads=n))[1] for n in (1, 2)] for _ in range(3)]
+    turns = [[timed(partial(work, n_threads=n))[1] for n in (1, 2)] for _ in range(5)]
     return {"seconds": np.median(turns, axis=0).tolist()}
 
 
@@ -47,7 +49,22 @@ def script_seconds(code):
     return float(subprocess.check_output([sys.executable, "-c", script], cwd=ROOT))
 
 
+def compile_seconds():
+    """The first call's time with an empty cache, less that of the next."""
+    with tempfile.TemporaryDirectory() as os.environ["NUMBA_CACHE_DIR"]:
+        try:
+            result = measure(release.first_calls)
+            return result["fit"], result["fit"] + result["predict"]
+        finally:
+            del os.environ["NUMBA_CACHE_DIR"]
+
+
 def run():
+    ours = compile_seconds()
+    with release.released():
+        theirs = compile_seconds()
+    steps = ["For the first fit", "With the first prediction"]
+    compiling = [[step, new, old, new / old] for step, new, old in zip(steps, ours, theirs)]
     turns = [
         [script_seconds(code) for code in (IMPORT_AND_FIT, "import sklearn.base")]
         for _ in range(15)
@@ -74,4 +91,6 @@ With fixed parameters the serial sorts weigh more. With `n_jobs=1` each fit alre
 and the time with `n_jobs=2` includes starting the workers.
 
 {table(["With compiled code cached, over 15 runs", "Median", "Least", "Most"], starts)}
+
+{table(["Compiling, once after installing", "This version", f"Version {release.VERSION}", "Ratio"], compiling)}
 """

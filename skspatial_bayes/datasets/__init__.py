@@ -2,7 +2,7 @@
 
 The ``make_*`` functions put sites in the unit interval, square or cube. Their ``X`` holds the
 coordinates first, then independent standard normal covariates. The ``fetch_*`` functions need the
-``maps`` extra. Their data have licences of their own, which ``DESCR`` states.
+``geo`` extra. Their data have licences of their own, which ``DESCR`` states.
 """
 
 from skspatial_bayes.datasets._published import (

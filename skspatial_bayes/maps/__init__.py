@@ -1,4 +1,4 @@
-"""From a fitted model to rasters, and to results for polygons. They need the ``maps`` extra."""
+"""From a fitted model to rasters, and to results for polygons. They need the ``geo`` extra."""
 
 try:
     import geopandas  # noqa: F401
