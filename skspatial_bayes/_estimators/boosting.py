@@ -9,7 +9,6 @@ from sklearn.base import BaseEstimator, is_regressor
 
 from skspatial_bayes._estimators.docstrings import with_shared_docs
 from skspatial_bayes._estimators.gp import GPEstimator
-from skspatial_bayes._estimators.low_rank import LowRankGPRegressor
 from skspatial_bayes._estimators.nngp import ConjugateNNGPRegressor
 from skspatial_bayes._estimators.wrapper import Rows, Wrapper, innermost, originals
 from skspatial_bayes._inference.committee import Trainer
@@ -17,6 +16,7 @@ from skspatial_bayes._inference.correction import Correction, learn_correction
 from skspatial_bayes._inference.evidence import Build, stand_in
 from skspatial_bayes._inference.gap_errors import Describer, hold_out_gaps
 from skspatial_bayes._inference.training import Training
+from skspatial_bayes._models.low_rank import LowRankGP
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_option, warn
 from skspatial_bayes._runtime.persistence import public
@@ -141,7 +141,7 @@ class SpatialBoostingRegressor(Wrapper):
             return None
         # An NNGP errs much as the exact GP or a mixture does, and is far cheaper to refit.
         build: Build = stand_in
-        if isinstance(gaussian, ConjugateNNGPRegressor | LowRankGPRegressor):
+        if isinstance(gaussian, ConjugateNNGPRegressor) or isinstance(component.model, LowRankGP):
             build = copy(gaussian)._recipe(training).build
         covariance = component.model.covariance
         model = build(rows, covariance, covariance).scorer()

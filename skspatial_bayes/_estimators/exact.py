@@ -94,8 +94,6 @@ class ConjugateGPRegressor(GPEstimator):
         check_number("taper", self.taper, also=(None,))
 
     def _recipe(self, training: Training) -> Recipe:
-        if self.taper is not None and training.points.shape[1] > 3:
-            raise ValueError("taper is not valid with time on the sphere, or in three dimensions.")
         return Recipe(self._build, stand_in, None if self.taper is None else _TRIAL_SITES)
 
     def _build(

@@ -16,6 +16,8 @@ from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_memory, warn
 from skspatial_bayes.covariance._domain import Axes
 
+_CURES = "residual='multiresolution' or ConjugateNNGPRegressor"
+
 
 def user_knots(knots: Floats, layout: Layout) -> Floats:
     """Return knots in the coordinates of X."""
@@ -86,22 +88,31 @@ def _read_knots(knots: Any, layout: Layout) -> Floats:
     return points[distinct]
 
 
-def warn_if_sparse(knots: Floats, points: Floats, covariance: Covariance) -> None:
-    """Warn if what the knots miss of the field will matter."""
+def _typical_gap(knots: Floats, points: Floats, covariance: Covariance) -> float:
+    """Return the median distance from a site to the nearest knot."""
     sample = points[:: max(1, len(points) // 2000)]
     search = NeighborSearch((knots - knots[0]) @ covariance.metric.T)
-    gap = np.median(search.query((sample - knots[0]) @ covariance.metric.T)[0])
-    at_sites = gap < 1e-6 * covariance.effective_range
-    if covariance.delta2 == 0 and not at_sites:
-        warn("With delta2=0, a low-rank model interpolates only at its knots. Use the NNGP.")
-    if not at_sites and 4 * len(distinct_sites(head := points[:100_000])[0]) < len(head):
+    return float(np.median(search.query((sample - knots[0]) @ covariance.metric.T)[0]))
+
+
+def warn_of_independence(knots: Floats, points: Floats, covariance: Covariance) -> None:
+    """Warn if what the knots miss at a site cannot be taken as noise."""
+    if _typical_gap(knots, points, covariance) < 1e-6 * covariance.effective_range:
+        return
+    if covariance.delta2 == 0:
+        warn(f"With delta2=0, a low-rank model interpolates only at its knots. Use {_CURES}.")
+    if 4 * len(distinct_sites(head := points[:100_000])[0]) < len(head):
         warn(
             "Most rows repeat a site, but this model takes what its knots miss as independent "
-            "between rows. Raise n_knots to the number of sites, or use ConjugateNNGPRegressor."
+            f"between rows. Raise n_knots to the number of sites, or use {_CURES}."
         )
-    if gap > covariance.effective_range / 5:
+
+
+def warn_if_sparse(knots: Floats, points: Floats, covariance: Covariance) -> None:
+    """Warn if the knots miss much of the field."""
+    if (gap := _typical_gap(knots, points, covariance)) > covariance.effective_range / 5:
         warn(
             f"The knots lie too far apart for the fitted range: a typical site is {gap:.3g} from "
             f"one, and correlation ends near {covariance.effective_range:.3g}. Raise n_knots, "
-            "or use ConjugateNNGPRegressor."
+            f"or use {_CURES}."
         )

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.persistence import saved
 from skspatial_bayes._runtime.threads import map_chunks
 
 _STEPS = 2.0**32
@@ -14,6 +15,7 @@ _FARTHEST = 1e100
 _SYMMETRIC = 1e-5
 
 
+@saved("frame")
 @dataclass(frozen=True)
 class Frame:
     """Applies a metric, and rounds to a fine lattice laid over the data.

@@ -41,13 +41,15 @@ class Recipe:
 
     A model without derivatives names an ``explorer`` that has them. If its own optimum may lie far
     from that one's, it is first tuned on ``trial_sites`` sites, which are ``clustered`` for a model
-    that can resolve short distances.
+    that can resolve short distances. It needs no more than ``enough_sites``, unless the field is
+    faint.
     """
 
     build: Build
     explorer: Build | None = None
     trial_sites: int | None = None
     clustered: bool = True
+    enough_sites: int | None = None
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """Learn every "auto" by maximising the evidence.
 
 An NNGP explores a sample of the sites, and settles the form and the metric (anisotropy and time
-scale). The estimator's own model then polishes the other parameters, on all rows.
+scale). The estimator's own model then polishes the other parameters, on all rows, or on as
+many as it needs.
 """
 
 from collections.abc import Callable
@@ -25,6 +26,7 @@ from skspatial_bayes._runtime.threads import progress
 _MILD_STRETCH = 0.2  # on the log scale: ranges that differ by half
 _WORTHWHILE = 1e-3  # in log evidence for each row: a thousandth of the predictive sd
 _MIN_SIGNAL = 3.0  # gain in log evidence over independent rows
+_CLEAR_SIGNAL = 1000.0  # the same, on a sample that need not grow
 _MISFIT = np.log(1.4)  # of the leave-one-out errors' size to the claimed one, either way
 
 
@@ -52,7 +54,7 @@ def learn_covariance(
         if not space.size:
             return Learned(choice, space.decode(optimum.point))
         explored = optimum.point
-        optimum = _polish(space, evidence, pilot, optimum, advance, pilot_only)
+        optimum, evidence = _polish(space, evidence, pilot, optimum, advance, pilot_only)
 
     if not pilot_only:
         if "delta2" in choices[choice].free and _lacks_signal(evidence, optimum.value):
@@ -79,8 +81,11 @@ def _polish(
     explored: Optimum,
     on_pass: Callable[[], object],
     pilot_only: bool,
-) -> Optimum:
-    """Go on from the pilot's optimum, with the metric held, under the estimator's own model."""
+) -> tuple[Optimum, Evidence]:
+    """Go on from the pilot's optimum, with the metric held, under the estimator's own model.
+
+    Return the optimum, and the evidence of the last climb.
+    """
     explorer, point, recipe = Climber(space, pilot, on_pass), explored.point, evidence.recipe
     shape, information = explorer.shape, None
     if recipe.explorer is not None and shape.any():
@@ -91,13 +96,19 @@ def _polish(
         start = start if value > trial.value(point) else point
         explored = trial.climb(start, shape, information=information)
         if trial.evidence is evidence:
-            return explored
+            return explored, evidence
     if pilot_only:
-        return explored
-    climber, start = Climber(space, evidence, on_pass), explored.point
-    if len(pilot.rows) < len(evidence.rows):
-        start = lift_noise(climber, _confirm(climber, start) if information is None else start)
-    return climber.climb(start, shape, information=information)
+        return explored, pilot
+    n_sites = recipe.enough_sites
+    while True:
+        some = evidence if n_sites is None else evidence.sample(n_sites, recipe.clustered)
+        climber, start = Climber(space, some, on_pass), explored.point
+        if len(pilot.rows) < len(evidence.rows):
+            start = lift_noise(climber, _confirm(climber, start) if information is None else start)
+        explored = climber.climb(start, shape, information=information)
+        if some is evidence or explored.value - some.without_field() > _CLEAR_SIGNAL:
+            return explored, some
+        n_sites = 4 * len(some.rows.sites.points)
 
 
 def _confirm(climber: Climber, point: Floats) -> Floats:

@@ -149,7 +149,7 @@ class Covariance:
             diagonal = rows.start if others is None else len(columns)
             fill_correlations(program, points[rows], columns, diagonal, out[rows])
 
-        map_chunks(fill, len(points), max(16, 2**20 // len(columns)))
+        map_chunks(fill, len(points), max(16, 2**20 // max(1, len(columns))))
         return out
 
     def krige_locally(

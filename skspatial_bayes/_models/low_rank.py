@@ -15,9 +15,9 @@ from skspatial_bayes._models.base import (
     SingularError,
     Statistics,
     Targets,
-    factorize,
 )
 from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.knot_basis import KnotBasis, Weights, squares
 from skspatial_bayes._models.observations import Observations, kept_rows
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.persistence import saved
@@ -40,16 +40,14 @@ class LowRankGP(CovarianceModel):
     corrected: bool
     rows: Observations | None
     sums: Statistics | None = None
-    _knot_factor: Floats | None = field(init=False, default=None)
+    _cached: KnotBasis | None = field(init=False, default=None)
 
     def _basis(self, points: Floats) -> tuple[Floats, Floats]:
         """Return B, and the variance of the field that is left to the rows themselves."""
-        if (lower := self._knot_factor) is None:
-            lower = self.covariance.matrix(self.knots)
-            lower.flat[:: len(lower) + 1] += self.covariance.jitter
-            self._knot_factor = factorize(lower)
-        basis = solve_rows(lower, self.covariance.matrix(points, self.knots))
-        return basis, self.corrected * np.maximum(1 - np.einsum("ij,ij->i", basis, basis), 0)
+        if self._cached is None:
+            self._cached = KnotBasis.of(self.covariance, self.knots, nugget=0.0)
+        basis = self._cached.at(points)
+        return basis, self.corrected * np.maximum(1 - squares(basis), 0)
 
     def _row_terms(self, rows: Observations, part: slice) -> tuple[Floats, Floats]:
         basis, missed = self._basis(rows.points[part])
@@ -73,39 +71,36 @@ class LowRankGP(CovarianceModel):
                 advance()
         return total
 
-    def _eliminate(self) -> tuple[Statistics, Floats, Floats]:
-        """Return the sums, F with F F' = I + B' D^-1 B, and the rows of (F^-1 B' D^-1 Z)'."""
+    def _sums(self) -> Statistics:
         if self.sums is None:
             self.sums = self._summarize(kept_rows(self.rows))
-        r, gram = len(self.knots), self.sums.gram
-        lower = factorize(gram[:r, :r] + np.eye(r))
-        return self.sums, lower, solve_rows(lower, gram[r:, :r].copy())
+        return self.sums
+
+    def _eliminate(self) -> tuple[Weights, Statistics]:
+        return Weights.eliminate(self._sums(), len(self.knots))
 
     def extended(self, batch: Observations) -> "LowRankGP":
-        sums = self._eliminate()[0] + self._summarize(batch)
+        sums = self._sums() + self._summarize(batch)
         return LowRankGP(self.covariance, self.knots, self.corrected, None, sums)
 
     def statistics(self) -> Statistics:
-        sums, lower, projected = self._eliminate()
-        gram = sums.gram[len(lower) :, len(lower) :] - projected @ projected.T
-        return Statistics(gram, sums.log_det + 2 * np.log(lower.diagonal()).sum(), sums.n_rows)
+        return self._eliminate()[1]
 
     def krige(self, targets: Targets) -> Kriging:
-        _, lower, projected = self._eliminate()
-        points = targets.points
+        (lower, projected), points = self._eliminate()[0], targets.points
         result = Kriging(np.empty((len(points), len(projected))), np.empty(len(points)))
 
         def fill(rows: slice) -> None:
             basis, missed = self._basis(points[rows])
             solve_rows(lower, basis)
             result.values[rows] = basis @ projected.T
-            result.variances[rows] = np.einsum("ij,ij->i", basis, basis) + missed
+            result.variances[rows] = squares(basis) + missed
 
         map_chunks(fill, len(points), _CHUNK)
         return result
 
     def error_sampler(self, targets: Targets) -> ErrorSampler:
-        lower = self._eliminate()[1]
+        lower = self._eliminate()[0].lower
         first_rows, site = distinct_sites(targets.points, self.covariance.axes.n_space)
         points = targets.points[first_rows]
 
@@ -120,7 +115,7 @@ class LowRankGP(CovarianceModel):
         return draw
 
     def precision(self) -> Precision:
-        rows, (_, lower, projected) = kept_rows(self.rows), self._eliminate()
+        rows, (lower, projected) = kept_rows(self.rows), self._eliminate()[0]
         result = Precision(rows.values, np.empty(rows.values.shape), np.empty(len(rows)))
 
         def fill(part: slice) -> None:
@@ -128,9 +123,7 @@ class LowRankGP(CovarianceModel):
             solve_rows(lower, basis)
             residuals = rows.values[part] - basis @ projected.T
             result.solved[part] = residuals / variances[:, np.newaxis]
-            result.diagonal[part] = (
-                1 - np.einsum("ij,ij->i", basis, basis) / variances
-            ) / variances
+            result.diagonal[part] = (1 - squares(basis) / variances) / variances
 
         map_chunks(fill, len(rows), _CHUNK)
         return result

@@ -62,12 +62,17 @@ def check_level(level: Any) -> None:
         raise _refuse("level", level, "a number between 0 and 1, such as 0.95", ())
 
 
+def usable_memory() -> float:
+    """Return the bytes that :func:`check_memory` allows."""
+    return 0.75 * physical_memory()
+
+
 def check_memory(n_bytes: float, what: str, alternative: str) -> None:
     """Refuse work that would take more than three quarters of the memory."""
-    if n_bytes > 2**26 and n_bytes > 0.75 * (memory := physical_memory()):
+    if n_bytes > 2**26 and n_bytes > usable_memory():
         raise MemoryError(
             f"{what} needs {n_bytes / 1e9:,.1f} GB of memory, and this process may use "
-            f"{memory / 1e9:,.1f} GB. {alternative}"
+            f"{physical_memory() / 1e9:,.1f} GB. {alternative}"
         )
 
 

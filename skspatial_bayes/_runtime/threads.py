@@ -8,7 +8,7 @@ No thread outlives a call, which keeps forking safe.
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
@@ -138,7 +138,7 @@ def _in_worker(function: Callable[[Task], Result], task: Task) -> Result:
 
 def stream_tasks(
     function: Callable[[Task], Result], tasks: Sequence[Task], max_threads: int | None = None
-) -> Iterator[Result]:
+) -> Generator[Result, None, None]:
     """Yield ``function(task)`` in order. Few tasks run ahead, so Ctrl-C waits for few."""
     n_threads = min(thread_count(), len(tasks), max_threads or len(tasks))
     if n_threads <= 1:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from skspatial_bayes._geometry.search import NeighborSearch
 from skspatial_bayes._inference.mixture import Component, Mixture
 from skspatial_bayes._inputs.table import read_vector
-from skspatial_bayes._models.tapered import wendland
+from skspatial_bayes._models.tapered import TaperedGP
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes.plot._shared import axes_or_new, reach, read_spatial
 from skspatial_bayes.variogram import EmpiricalVariogram, _variogram_of
@@ -189,8 +189,8 @@ def _mixture_curve(
         covariance = component.model.covariance
         correlation = covariance.at_lags(lags.reshape(alike.size, -1)).reshape(alike.shape)
         correlation = correlation.mean(axis=1)
-        if taper := getattr(component.model, "taper", None):
-            correlation *= wendland(flat / taper)
+        if isinstance(component.model, TaperedGP):
+            correlation *= component.model.tapering(flat)
         return component.posterior.sigma2 * (covariance.delta2 + 1 - correlation)
 
     return mixture.average(curve).reshape(np.shape(distance))
