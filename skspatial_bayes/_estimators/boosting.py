@@ -141,7 +141,9 @@ class SpatialBoostingRegressor(Wrapper):
             return None
         # An NNGP errs much as the exact GP or a mixture does, and is far cheaper to refit.
         build: Build = stand_in
-        if isinstance(gaussian, ConjugateNNGPRegressor) or isinstance(component.model, LowRankGP):
+        if isinstance(gaussian, GPEstimator) and (
+            isinstance(gaussian, ConjugateNNGPRegressor) or isinstance(component.model, LowRankGP)
+        ):
             build = copy(gaussian)._recipe(training).build
         covariance = component.model.covariance
         model = build(rows, covariance, covariance).scorer()

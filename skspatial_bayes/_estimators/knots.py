@@ -11,12 +11,16 @@ from skspatial_bayes._inference.training import Training
 from skspatial_bayes._inputs.layout import Layout, on_sphere, to_lon_lat
 from skspatial_bayes._inputs.table import read_table
 from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.knot_basis import KnotBasis, squares
 from skspatial_bayes._models.observations import neutral_metric
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_memory, warn
 from skspatial_bayes.covariance._domain import Axes
 
 _CURES = "residual='multiresolution' or ConjugateNNGPRegressor"
+_N_PROBES = 250
+_NEGLIGIBLE = 1e-6  # of the field's variance
+_MOST_IGNORED = 1 / 3  # a correlation
 
 
 def user_knots(knots: Floats, layout: Layout) -> Floats:
@@ -115,4 +119,27 @@ def warn_if_sparse(knots: Floats, points: Floats, covariance: Covariance) -> Non
             f"The knots lie too far apart for the fitted range: a typical site is {gap:.3g} from "
             f"one, and correlation ends near {covariance.effective_range:.3g}. Raise n_knots, "
             f"or use {_CURES}."
+        )
+
+
+def warn_of_cut_residual(
+    knots: Floats, points: Floats, covariance: Covariance, noise: float, n_links: int = 0
+) -> None:
+    """Warn if what the knots miss is still correlated beyond a point's ``n_links`` nearest.
+
+    ``noise`` is the typical inverse weight of a row.
+    """
+    if n_links + 1 >= len(points):
+        return
+    mapped, step = (points - points[0]) @ covariance.metric.T, 1 + len(points) // _N_PROBES
+    beyond = NeighborSearch(mapped).query(mapped[::step], n_links + 2)[1][:, -1]
+    near, far, basis = points[::step], points[beyond], KnotBasis.of(covariance, knots)
+    at_near, at_far = basis.at(near), basis.at(far)
+    shared = covariance.at_lags(near - far).mean() - np.vdot(at_near, at_far) / len(near)
+    whole = 1 - squares(at_near).mean() + covariance.delta2 * noise + covariance.jitter
+    if shared > _MOST_IGNORED * whole + _NEGLIGIBLE:
+        warn(
+            f"The knots miss detail that has a correlation of {shared / whole:.2f} between rows "
+            "which this model takes as independent. So it overfits the knots: in gaps, the map "
+            f"suffers and intervals are too narrow. Use {_CURES}."
         )

@@ -13,6 +13,7 @@ from skspatial_bayes._estimators.knots import (
     choose_knots,
     user_knots,
     warn_if_sparse,
+    warn_of_cut_residual,
     warn_of_independence,
 )
 from skspatial_bayes._estimators.residuals import full_scale, multiresolution
@@ -73,8 +74,8 @@ class LowRankGPRegressor(StreamingEstimator, GPEstimator):
         smaller regions, and is the nearest to the exact GP. These two have no ``partial_fit``.
     taper : float or "auto", default="auto"
         For ``residual="taper"``, the distance at which the residual's correlation ends, measured
-        after ``anisotropy`` and ``time_scale``. "auto" links a site to 200 others on average, and
-        beyond 25,000 sites to fewer, down to 20.
+        after ``anisotropy`` and ``time_scale``. "auto" links a site to 200 others on average, and to
+        fewer, down to 20, beyond 80,000 sites in two dimensions or 13,000 in three.
     n_levels : int or "auto", default="auto"
         For ``residual="multiresolution"``, how many times the map is halved. "auto" leaves about
         128 to 256 sites in each of the last regions, and 0 is the exact GP.
@@ -181,13 +182,14 @@ class LowRankGPRegressor(StreamingEstimator, GPEstimator):
             lambda: choose_knots(self.knots, self.n_knots, training, seed),
         )
         self.knots_ = user_knots(knots, training.layout)
+        n_dimensions = self.knots_.shape[1]
         self.taper_: float | None = None
         self.n_levels_: int | None = None
         self.n_region_knots_: int | None = None
         if self.residual == "taper":
-            return Recipe(partial(full_scale, knots, self.taper), stand_in)
+            return Recipe(partial(full_scale, knots, self.taper, n_dimensions), stand_in)
         if self.residual == "multiresolution":
-            usual = _REGION_KNOTS[self.knots_.shape[1] > 2]
+            usual = _REGION_KNOTS[n_dimensions > 2]
             count = usual if is_auto(self.n_region_knots) else int(self.n_region_knots)
             self.n_region_knots_ = count
             return Recipe(partial(multiresolution, knots, self.n_levels, count), stand_in)
@@ -206,16 +208,20 @@ class LowRankGPRegressor(StreamingEstimator, GPEstimator):
 
     def _fit_mixture(self, training: Training) -> Mixture:
         mixture = super()._fit_mixture(training)
-        model = mixture.components[0].model
+        model = mixture.heaviest.model
         if isinstance(model, MultiResolutionGP):
             self.n_levels_ = model.regions.n_levels
         elif isinstance(model, FullScaleGP):
             self.taper_ = model.taper
             if model.taper < model.effective_range / 2:
                 warn_if_sparse(model.knots, training.points, model.covariance)
+            sites, noise = model.sites.points, float(model.sites.noise.mean())
+            warn_of_cut_residual(model.knots, sites, model.covariance, noise, model.count_links())
         elif isinstance(model, LowRankGP):
             warn_of_independence(model.knots, training.points, model.covariance)
             warn_if_sparse(model.knots, training.points, model.covariance)
+            noise = float(training.noise.mean())
+            warn_of_cut_residual(model.knots, training.points, model.covariance, noise)
         return mixture
 
     def _upgrade(self, version: int) -> None:

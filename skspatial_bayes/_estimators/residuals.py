@@ -15,21 +15,25 @@ from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_memory, usable_memory
 from skspatial_bayes.covariance._forms import is_auto
 
-# Beyond 200 links a site, predictions among the sites gain little. The factorisation's time goes by
-# the number of pairs, to the power 1.5.
-_LINKS = (20, 200)
-_PAIRS = 5e6
+_LINKS = (20, 200)  # beyond 200 a site, predictions among the sites gain little
+_SLAB_SITES = 2000  # in the first slab of the dissection; the factor's time goes by their cube
 _LEAF_SITES = 256  # smaller leaves cost no less, since most of their work is with the knots
 
 
 def full_scale(
-    knots: Floats, taper: Any, rows: Observations, guide: Covariance, covariance: Covariance
+    knots: Floats,
+    taper: Any,
+    n_dimensions: int,
+    rows: Observations,
+    guide: Covariance,
+    covariance: Covariance,
 ) -> FullScaleGP:
     """Build the model, with the taper that "auto" stands for on these rows."""
     sites = rows.sites
 
     def choose() -> float:
-        n_links = float(np.clip(_PAIRS / len(sites.points), *_LINKS))
+        affordable = 4 * _SLAB_SITES * (_SLAB_SITES / len(sites.points)) ** (n_dimensions - 1)
+        n_links = float(np.clip(affordable, *_LINKS))
         return taper_linking(tree_of(sites.points, sites, guide.metric), n_links)
 
     if is_auto(taper):

@@ -62,10 +62,3 @@ def parents_first(neighbors: Ints, order: Ints) -> None:
                 if neighbor >= 0 and n_visited[neighbor] == 0:
                     depth += 1
                     path[depth] = neighbor
-
-
-@kernel
-def subtract_products(left: Floats, right: Floats, i: Ints, j: Ints, out: Floats) -> None:
-    """Subtract the entries (i, j) of left @ right.T from ``out``."""
-    for k in range(len(out)):
-        out[k] -= np.dot(left[i[k]], right[j[k]])

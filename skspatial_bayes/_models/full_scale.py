@@ -1,7 +1,7 @@
 """The full-scale approximation (Sang and Huang 2012): low rank, plus a tapered residual."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from skspatial_bayes._geometry.sites import distinct_sites
-from skspatial_bayes._kernels.sparse import subtract_products
+from skspatial_bayes._kernels.assembly import subtract_products
 from skspatial_bayes._models.base import (
     CovarianceModel,
     ErrorSampler,
@@ -19,10 +19,11 @@ from skspatial_bayes._models.base import (
     Targets,
 )
 from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.dissection import Front
 from skspatial_bayes._models.knot_basis import KnotBasis, Weights, squares
 from skspatial_bayes._models.observations import Sites
 from skspatial_bayes._models.sparse_factor import SparseFactor
-from skspatial_bayes._models.taper import check_taper, count_pairs, wendland
+from skspatial_bayes._models.taper import count_pairs, plan_factor, wendland
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_memory
 from skspatial_bayes._runtime.persistence import saved
@@ -30,18 +31,13 @@ from skspatial_bayes._runtime.threads import chunks, map_chunks
 
 _PAIRS_AT_ONCE = 2**18
 _CHUNK = 1024
-_TARGETS_AT_ONCE = 2**14
+_TARGETS_AT_ONCE = 2**15
 _PRIOR_JITTER = 1e-10
 
 
 def tree_of(points: Floats, sites: Sites, metric: Floats) -> KDTree:
     """Return a tree of points in the space in which the taper is measured."""
     return KDTree((points - sites.points[0]) @ metric.T)
-
-
-def dense_bytes(sites: Sites, n_knots: int) -> float:
-    """Return the memory that a model needs beside its sparse factor."""
-    return 32.0 * len(sites.points) * (n_knots + sites.values.shape[1])
 
 
 class _Located(NamedTuple):
@@ -91,11 +87,24 @@ class FullScaleGP(CovarianceModel):
         )
         return _Located(points, self._tree(points), values)
 
+    def _plan(self, points: Floats, alternative: str) -> Front:
+        n_bytes = 24.0 * len(points) * (len(self.knots) + self.sites.values.shape[1])
+        what = f"A taper on {len(points):,} sites, with {len(self.knots):,} knots,"
+        check_memory(n_bytes, what, f"Use fewer knots, or {alternative}.")
+        return plan_factor(self._tree(points), self.taper, n_bytes, alternative)
+
+    def _plan_fit(self) -> Front:
+        key = self.covariance.metric.tobytes(), self.taper, len(self.knots)
+        plan = partial(self._plan, self.sites.points, "ConjugateNNGPRegressor")
+        return self.sites.memo.get("fronts", key, plan)
+
     def check_size(self) -> None:
-        n_bytes = dense_bytes(self.sites, len(self.knots))
-        what = f"A taper on {len(self.sites.points):,} sites, with {len(self.knots):,} knots,"
-        check_memory(n_bytes, what, "Use residual='multiresolution', or ConjugateNNGPRegressor.")
-        check_taper(self._tree(self.sites.points), self.taper, n_bytes)
+        self._plan_fit()
+
+    def count_links(self) -> int:
+        """Return how many others a site is linked to, on average."""
+        tree = self._tree(self.sites.points)
+        return round(count_pairs(tree, tree, self.taper) / tree.n) - 1
 
     def _residual(self, rows: _Located, columns: _Located) -> Any:
         """Return the tapered residual's correlations, as a CSR matrix."""
@@ -116,10 +125,9 @@ class FullScaleGP(CovarianceModel):
 
     def _solve(self) -> _Solution:
         if (solution := self._cached) is None:
-            self.check_size()  # the metric may have been learned since the last check
-            covariance, located = self.covariance, self._locate(self.sites.points)
-            noise = covariance.delta2 * self.sites.noise + covariance.jitter
-            factor = SparseFactor(self._residual(located, located) + sparse.diags(noise))
+            plan, located = self._plan_fit(), self._locate(self.sites.points)
+            noise = self.covariance.delta2 * self.sites.noise + self.covariance.jitter
+            factor = SparseFactor(self._residual(located, located) + sparse.diags(noise), plan)
             columns = np.hstack([located.basis, self.sites.values])
             solved = factor.solve(columns)
             gram = columns.T @ solved
@@ -162,11 +170,10 @@ class FullScaleGP(CovarianceModel):
         sites, solution = self.sites, self._solve()
         points = np.concatenate([sites.points, targets.points])
         first_rows, site = distinct_sites(points, sites.n_space)
-        n_bytes = dense_bytes(sites, len(self.knots)) * len(points) / len(sites.points)
-        check_taper(self._tree(points[first_rows]), self.taper, n_bytes)
+        plan = self._plan(points[first_rows], "fewer sites to draw at")
         everywhere = self._locate(points[first_rows])
         jitter = _PRIOR_JITTER * sparse.identity(len(first_rows))
-        prior = SparseFactor(self._residual(everywhere, everywhere) + jitter)
+        prior = SparseFactor(self._residual(everywhere, everywhere) + jitter, plan)
         cross, loadings, _ = self._condition(solution, self._locate(targets.points))
         noise_sd = np.sqrt(self.covariance.delta2 * sites.noise)[:, np.newaxis]
 
@@ -181,8 +188,7 @@ class FullScaleGP(CovarianceModel):
     def precision(self) -> Precision:
         solution = self._solve()
         loadings, solved = solution.weights.sweep(solution.solved)
-        diagonal = solution.factor.quadratic_forms(sparse.identity(len(solved), format="csr"))
-        diagonal -= squares(loadings)
+        diagonal = solution.factor.inverse_diagonal() - squares(loadings)
         return self.sites.row_precision(solved, diagonal, self.covariance.delta2)
 
     def release(self) -> None:

@@ -1,84 +1,138 @@
-"""A sparse Cholesky factor. SciPy's SuperLU finds it, and kernels solve with it in blocks."""
+"""A sparse Cholesky factor in dense blocks, one for each front (Duff and Reid 1983).
 
-from typing import Any
+SciPy has only a sparse LU, which takes several times the time and memory, and gives no variances.
+"""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from skspatial_bayes._kernels.kriging import MIN_VARIANCE
-from skspatial_bayes._kernels.lanes import LANES
-from skspatial_bayes._kernels.substitution import Triangle, solve_in_place, sum_squares
-from skspatial_bayes._models.base import SingularError
-from skspatial_bayes._runtime.arrays import Floats
-from skspatial_bayes._runtime.threads import chunks, map_chunks
+from skspatial_bayes._kernels.assembly import add_lower
+from skspatial_bayes._kernels.lapack import solve_rows
+from skspatial_bayes._models.base import factorize
+from skspatial_bayes._models.dissection import Front
+from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.threads import map_chunks
 
-_WIDTH = 4 * LANES  # right-hand sides at a time
-_TASK = 16 * _WIDTH
+_COLUMNS_AT_ONCE = 128
+_VECTORS_AT_ONCE = 256
 
 
-def _workspace(n_rows: int, n_columns: int) -> Floats:
-    """Return zeros, padded to whole vectors that each lie on one cache line."""
-    width = -(-n_columns // LANES) * LANES
-    memory = np.zeros(n_rows * width + LANES)
-    return memory[-memory.ctypes.data // 8 % LANES :][: n_rows * width].reshape(n_rows, width)
+class _Block(NamedTuple):
+    """The columns of L for a front's own points: their rows for those, and for its border."""
+
+    lower: Floats
+    below: Floats
 
 
 class SparseFactor:
-    """S = P' L D L' P, for a positive definite S on the scale of a correlation."""
+    """S = L L', for a positive definite CSR matrix on the scale of a correlation."""
 
-    def __init__(self, matrix: Any) -> None:
-        try:  # without pivoting, U is D L'
-            lu = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        except RuntimeError:
-            raise SingularError from None
-        lower, pivots = lu.L, lu.U.diagonal()
-        if not (pivots.min() > MIN_VARIANCE and np.array_equal(lu.perm_r, lu.perm_c)):
-            raise SingularError
-        self._triangle = Triangle(lower.indptr, lower.indices, lower.data, pivots)
-        self._position = lu.perm_c.copy()  # a view would keep all of SuperLU's memory
-        self.log_det = float(np.log(pivots).sum())
+    def __init__(self, matrix: Any, last: Front) -> None:
+        self._last, self._fronts = last, list(last.in_order())
+        self._blocks: dict[Front, _Block] = {}
+        self._eliminate(last, matrix, np.full(matrix.shape[0], -1))
+        self._front_of = np.empty(matrix.shape[0], np.intp)
+        for number, front in enumerate(self._fronts):
+            self._front_of[front.own] = number
+        pivots = np.concatenate([block.lower.diagonal() for block in self._blocks.values()])
+        self.log_det = 2 * float(np.log(pivots).sum())
 
     def __len__(self) -> int:
-        return len(self._position)
+        return len(self._front_of)
+
+    def _eliminate(self, front: Front, matrix: Any, slot: Ints) -> Floats:
+        """Factorise up to a front, and return the lower triangle of what that adds to its border.
+
+        ``slot`` is scratch space, which holds -1 for the points that have been eliminated.
+        """
+        updates = [self._eliminate(side, matrix, slot) for side in front.sides]
+        dense, n_own = np.zeros((len(front), len(front))), len(front.own)
+        slot[front.own], slot[front.border] = np.arange(n_own), np.arange(n_own, len(front))
+        entries = matrix[front.own].tocoo()
+        left = slot[entries.col] >= entries.row
+        dense[slot[entries.col[left]], entries.row[left]] = entries.data[left]
+        slot[front.own] = -1
+        for side in reversed(front.sides):
+            add_lower(updates.pop(), side.slots, dense)
+        lower = factorize(dense[:n_own, :n_own].copy())
+        below = solve_rows(lower, dense[n_own:, :n_own].copy())
+        self._blocks[front], update = _Block(lower, below), below @ below.T
+        return np.subtract(dense[n_own:, n_own:], update, out=update)
+
+    def _whiten(self, work: Floats, fronts: Iterable[Front], slot: Ints) -> None:
+        """Replace ``work`` by L^-1 work. Point i has the row ``slot[i]``."""
+        for front in fronts:
+            (lower, below), own = self._blocks[front], slot[front.own]
+            work[own] = solved = solve_rows(lower, work[own].T.copy()).T
+            work[slot[front.border]] -= below @ solved
 
     def solve(self, right: Floats) -> Floats:
         """Return S^-1 right."""
         solved = np.empty(right.shape)
 
         def solve_columns(columns: slice) -> None:
-            width = columns.stop - columns.start
-            work = _workspace(len(self), width)
-            work[self._position, :width] = right[:, columns]
-            solve_in_place(self._triangle, work)
-            solved[:, columns] = work[self._position, :width]
+            work = solved[:, columns]
+            work[:] = right[:, columns]
+            self._whiten(work, self._fronts, np.arange(len(self)))
+            for front in reversed(self._fronts):
+                lower, below = self._blocks[front]
+                rest = work[front.own] - below.T @ work[front.border]
+                work[front.own] = solve_rows(lower, rest.T.copy(), transposed=True).T
 
-        map_chunks(solve_columns, right.shape[1], _WIDTH)
+        map_chunks(solve_columns, right.shape[1], _COLUMNS_AT_ONCE)
         return solved
 
     def quadratic_forms(self, vectors: Any) -> Floats:
         """Return v' S^-1 v for each row v of a CSR matrix."""
         forms, used = np.zeros(vectors.shape[0]), np.flatnonzero(np.diff(vectors.indptr))
-        # Vectors that start at about the same column of L have most of their work in common.
-        firsts = np.minimum.reduceat(self._position[vectors.indices], vectors.indptr[used])
+        # Vectors that start in about the same front have most of their work in common.
+        firsts = np.minimum.reduceat(self._front_of[vectors.indices], vectors.indptr[used])
         order = used[np.argsort(firsts, kind="stable")]
 
-        def fill(task: slice) -> None:
-            work = _workspace(len(self), _WIDTH)
-            for part in chunks(task.stop - task.start, _WIDTH):
-                block = vectors[rows := order[task][part]].tocoo()
-                reached, sums = np.zeros(len(self), dtype=bool), np.zeros(len(rows))
-                positions = self._position[block.col]
-                work[positions, block.row], reached[positions] = block.data, True
-                sum_squares(self._triangle, reached, work, sums)
-                forms[rows] = sums
+        def fill(part: slice) -> None:
+            entries = vectors[order[part]].tocoo()
+            fronts = self._reached_from(entries.col)
+            points = np.concatenate([front.own for front in fronts])
+            slot, work = np.empty(len(self), np.intp), np.zeros((len(points), entries.shape[0]))
+            slot[points] = np.arange(len(points))
+            work[slot[entries.col], entries.row] = entries.data
+            self._whiten(work, fronts, slot)
+            forms[order[part]] = np.einsum("ij,ij->j", work, work)
 
-        map_chunks(fill, len(order), _TASK)
+        map_chunks(fill, len(order), _VECTORS_AT_ONCE)
         return forms
+
+    def _reached_from(self, points: Ints) -> list[Front]:
+        """Return the fronts in which L^-1 v is not 0, for a v that is 0 but at these points."""
+        reached = np.zeros(len(self._fronts), dtype=bool)
+        reached[self._front_of[points]] = True
+        for number, front in enumerate(self._fronts):
+            if reached[number]:
+                reached[self._front_of[front.border]] = True
+        return [self._fronts[number] for number in np.flatnonzero(reached)]
+
+    def inverse_diagonal(self) -> Floats:
+        """Return the diagonal of S^-1, whose block on a front follows from that on its border."""
+        diagonal, pending = np.empty(len(self)), [(self._last, np.empty((0, 0)))]
+        while pending:
+            front, on_border = pending.pop()
+            lower, below = self._blocks[front]
+            weights = solve_rows(lower, below.copy(), transposed=True)
+            root, cross = solve_rows(lower, np.eye(len(lower))), -(on_border @ weights)
+            own = root @ root.T - weights.T @ cross
+            diagonal[front.own] = own.diagonal()
+            if front.sides:
+                whole = np.block([[own, cross.T], [cross, on_border]])
+                pending += [(side, whole[np.ix_(side.slots, side.slots)]) for side in front.sides]
+        return diagonal
 
     def draw(self, rng: np.random.Generator, n_draws: int) -> Floats:
         """Return draws from N(0, S), as columns."""
-        starts, rows, entries, pivots = self._triangle
-        lower = sparse.csc_matrix((entries, rows, starts), shape=(len(self),) * 2)
-        white = np.sqrt(pivots)[:, np.newaxis] * rng.standard_normal((len(self), n_draws))
-        return (lower @ white)[self._position]
+        draws = np.zeros((len(self), n_draws))
+        for front, (lower, below) in self._blocks.items():
+            white = rng.standard_normal((len(lower), n_draws))
+            draws[front.own] += lower @ white
+            draws[front.border] += below @ white
+        return draws

@@ -1,17 +1,18 @@
-"""The Wendland taper, and how many pairs of sites it links."""
+"""The Wendland taper, how many pairs of sites it links, and the memory that those take."""
 
 import math
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from skspatial_bayes._models.dissection import Front, dissect
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_memory, usable_memory
 
 _N_PROBES = 1000
 _LADDER = 2.0 ** np.linspace(-16, 0, 129)
-_BYTES_PER_PAIR = 300  # its entry, and typical fill in SuperLU's two factors and in their copies
-_MOST_PAIRS = 7e7  # SuperLU reserves 30 entries for each, and counts them in 32 bits
+_BYTES_PER_PAIR = 24  # its entry in a sparse matrix, and in one copy
+_N_SHORTER = 12  # tapers to try, for one that fits in memory
 
 
 def wendland(reach: Floats, n_axes: int) -> Floats:
@@ -41,19 +42,20 @@ def taper_linking(tree: KDTree, n_links: float) -> float:
     return float(np.interp(n_links, links, distances))
 
 
-def affordable_pairs(other_bytes: float) -> float:
-    """Return how many pairs can be factorised beside other arrays."""
-    return min(_MOST_PAIRS, (usable_memory() - other_bytes) / _BYTES_PER_PAIR)
+def plan_factor(tree: KDTree, taper: float, other_bytes: float, alternative: str) -> Front:
+    """Dissect the points. Refuse a taper that is beyond memory, and name one that is not."""
 
+    def needs(reach: float) -> tuple[Front, float]:
+        last, n_pairs = dissect(tree.data, reach), count_pairs(tree, tree, reach)
+        return last, other_bytes + _BYTES_PER_PAIR * n_pairs + last.factor_bytes()
 
-def check_taper(tree: KDTree, taper: float, other_bytes: float) -> None:
-    """Refuse a taper that links too many of the points, and name one that does not."""
-    n_pairs = count_pairs(tree, tree, taper)
-    if n_pairs <= (most := affordable_pairs(other_bytes)):
-        return
-    shorter = taper_linking(tree, max(0.7 * most / tree.n - 1, 0))
-    what = f"A taper that links {n_pairs:,.0f} pairs of sites"
-    advice = f"Use taper={shorter:.2g} or less, or ConjugateNNGPRegressor."
-    check_memory(other_bytes + _BYTES_PER_PAIR * n_pairs, what, advice)
-    if n_pairs > _MOST_PAIRS:
-        raise MemoryError(f"{what} is too much for the sparse factorisation. {advice}")
+    last, n_bytes = needs(taper)
+    if n_bytes > (usable := usable_memory()):
+        shorter, fewer = min(taper, np.linalg.norm(tree.maxes - tree.mins)), n_bytes
+        for _ in range(_N_SHORTER):
+            shorter = float(f"{0.8 * shorter * math.sqrt(usable / fewer):.2g}")
+            if (fewer := needs(shorter)[1]) <= usable:
+                alternative = f"taper={shorter:g} or less, or {alternative}"
+                break
+        check_memory(n_bytes, f"A taper of {taper:.3g} on {tree.n:,} sites", f"Use {alternative}.")
+    return last

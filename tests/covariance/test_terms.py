@@ -70,8 +70,9 @@ def dense_v(covariance):
         sb.ConjugateGPRegressor(),
         sb.ConjugateGPRegressor(taper=1e7),
         sb.LowRankGPRegressor(knots=np.unique(np.vstack([X, NEW])[:, :3], axis=0)),
+        sb.LowRankGPRegressor(n_knots=9, residual="taper", taper=1e7),
     ],
-    ids=["response", "latent", "exact", "tapered", "low_rank"],
+    ids=["response", "latent", "exact", "tapered", "low_rank", "full_scale"],
 )
 def test_likelihood_and_predictions_equal_dense_algebra(model, form):
     _, space, point = somewhere(form)

@@ -190,8 +190,9 @@ def test_the_learner_is_used_and_bounded():
         sb.ConjugateNNGPRegressor(model="latent", anisotropy=None),
         sb.PredictiveStackingRegressor(GP),
         sb.SpatialMetaKriging(GP, n_subsets=2),
+        sb.SpatialMetaKriging(sb.LowRankGPRegressor(n_knots=40, anisotropy=None), n_subsets=1),
     ],
-    ids=["low_rank", "latent", "stacking", "meta_kriging"],
+    ids=["low_rank", "latent", "stacking", "meta_kriging", "meta_low_rank"],
 )
 def test_any_inner_gp_gains(inner):
     model = sb.SpatialBoostingRegressor(inner, learner=TREE).fit(X[:600], y[:600])

@@ -86,6 +86,10 @@ EXACT = {
     "latent": sb.ConjugateNNGPRegressor(n_neighbors=40, model="latent", **FIXED, **PRIORS),
     "exact": sb.ConjugateGPRegressor(**FIXED, **PRIORS),
     "low_rank": sb.LowRankGPRegressor(knots=np.vstack([X, NEW])[:, :2], **FIXED, **PRIORS),
+    "full_scale": sb.LowRankGPRegressor(n_knots=9, residual="taper", taper=1e6, **FIXED, **PRIORS),
+    "multiresolution": sb.LowRankGPRegressor(
+        n_knots=9, residual="multiresolution", **FIXED, **PRIORS
+    ),
 }
 EXACT["stacking"] = sb.PredictiveStackingRegressor(EXACT["exact"])
 EXACT["meta_kriging"] = sb.SpatialMetaKriging(EXACT["exact"], n_subsets=1, combine="pooled")
@@ -109,7 +113,7 @@ def test_the_posterior_and_predictions_equal_dense_algebra(model):
     assert_allclose(model.predict_distribution(NEW).logpdf(Y_NEW), law.logpdf(Y_NEW), atol=1e-5)
 
 
-@zoo.each({name: EXACT[name] for name in ("response", "latent", "exact", "low_rank")})
+@zoo.each({name: EXACT[name] for name in zoo.GPS})
 def test_draws_are_joint_across_rows_and_outputs(model):
     posterior, mean, rows = predict_densely(X, Y, NEW)
     draws = clone(model).fit(X, Y).sample_posterior(NEW, 6000, random_state=0)

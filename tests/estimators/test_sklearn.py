@@ -127,6 +127,11 @@ def test_meta_estimators_tune_their_default_estimator(make):
         (sb.LowRankGPRegressor, "knots", np.ones((4, 3))),
         (sb.LowRankGPRegressor, "knots", [[np.nan, 1]]),
         (sb.LowRankGPRegressor, "residual", "full"),
+        (sb.LowRankGPRegressor, "taper", 0),
+        (sb.LowRankGPRegressor, "taper", 0.5),  # with another residual
+        (sb.LowRankGPRegressor, "n_levels", -1),
+        (sb.LowRankGPRegressor, "n_levels", 2),
+        (sb.LowRankGPRegressor, "n_region_knots", 0),
         (sb.PredictiveStackingRegressor, "cv", 1),
         (sb.PredictiveStackingRegressor, "n_subsets", 0),
         (sb.PredictiveStackingRegressor, "param_grid", {"coords": [[0, 1]]}),

@@ -13,6 +13,10 @@ GPS = {
     "latent": sb.ConjugateNNGPRegressor(model="latent"),
     "exact": sb.ConjugateGPRegressor(),
     "low_rank": sb.LowRankGPRegressor(n_knots=60),
+    "full_scale": sb.LowRankGPRegressor(n_knots=20, knots="maxmin", residual="taper"),
+    "multiresolution": sb.LowRankGPRegressor(
+        n_knots=20, knots="maxmin", residual="multiresolution", n_levels=2
+    ),
 }
 METAS = {
     "stacking": sb.PredictiveStackingRegressor(),
