@@ -22,6 +22,7 @@ SECTIONS = [
     "latent",
     "outputs",
     "low_rank",
+    "low_rank_scale",
     "meta",
     "glmm",
     "generalized",

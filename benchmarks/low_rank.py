@@ -1,66 +1,82 @@
-"""The low-rank model beside GPBoost's FITC, and as a stream."""
+"""The low-rank model under each residual, beside the NNGP, GPBoost and the last release."""
 
 from functools import partial
 
-import numpy as np
-
-from benchmarks import peers
-from benchmarks.harness import measure, table, timed
+from benchmarks import peers, release
+from benchmarks.accuracy import one_hot
+from benchmarks.harness import load_data, measure, table
 from benchmarks.modis import case
-from skspatial_bayes import LowRankGPRegressor
-from skspatial_bayes.datasets import make_spatial_regression
+from benchmarks.satellite import load_modis
 
 N_KNOTS = 500
-FITC = {"gp_approx": "fitc", "num_ind_points": N_KNOTS}
-TIME_CAP = 6  # GPBoost is stopped at this multiple of our time
-N_BATCHES, BATCH_ROWS = 100, 100_000
+TIME_CAP = 5  # GPBoost is stopped at this multiple of our time
+START_UP = 10  # seconds, for a process to load its libraries and data
+HEADER = ["Method", "Rows", "Time", "Peak GB", "RMSE", "CRPS", "95% coverage"]
 
 
-def low_rank(X, y, X_new, **parameters):
-    model = LowRankGPRegressor(n_knots=N_KNOTS, **parameters)
-    return model.fit(X, y).predict(X_new, return_std=True)
+def load_house():
+    X, y, X_new, y_new = load_data("house")
+    X, X_new = (frame.to_numpy() for frame in one_hot(X, X_new))
+    return X, y, X_new, y_new
 
 
-def stream():
-    rng, model, seconds = np.random.default_rng(0), LowRankGPRegressor(), 0.0
+def ours(load, estimator="LowRankGPRegressor", **parameters):
+    result = measure(release.fit_and_predict, estimator, parameters, load)
+    return result | peers.scores(*result["forecast"])
 
-    def batch():
-        X = rng.random((BATCH_ROWS, 3))
-        surface = np.sin(6 * X[:, 0]) * np.cos(4 * X[:, 1]) + 2 * X[:, 2]
-        return X, surface + rng.normal(0, 0.3, BATCH_ROWS)
 
-    for _ in range(N_BATCHES):
-        seconds += timed(partial(model.partial_fit, *batch()))[1]
-    X, y = batch()
-    return peers.scores(y, *model.predict(X, return_std=True)) | {"seconds": seconds}
+def gpboost(cap, beside, **options):
+    """Stop GPBoost on the satellite image at ``cap`` times the time of a result of ours."""
+    limit = cap * beside["seconds"]
+    result = measure(case, peers.gpboost, None, options, limit=limit + START_UP)
+    return result or {"rows": beside["rows"], "seconds": f"over {limit:.0f} (stopped)"}
+
+
+def results_table(results):
+    rows = [
+        [name, r["rows"], r["seconds"]]
+        + ([r["peak_gb"], *peers.accuracy_cells(r)] if "rmse" in r else [None] * 4)
+        for name, r in results.items()
+    ]
+    return table(HEADER, rows)
+
+
+def each_residual(load):
+    return {
+        "NNGP": ours(load, "ConjugateNNGPRegressor"),
+        "Multi-resolution": ours(load, residual="multiresolution"),
+        "Full-scale": ours(load, residual="taper"),
+    }
 
 
 def run():
-    LowRankGPRegressor().fit(*make_spatial_regression(500, random_state=0))  # fills the cache
-    ours = measure(case, low_rank)
-    limit = TIME_CAP * ours["seconds"]
-    results = {
-        "Low rank": ours,
-        "GPBoost FITC": measure(case, peers.gpboost, None, FITC, limit=limit + 10),
-        "Low rank, on a sample": measure(case, low_rank, 10_000),
-        "Low rank, on a sample, isotropic": measure(case, low_rank, 10_000, {"anisotropy": None}),
-        "GPBoost FITC, on the sample": measure(case, peers.gpboost, 10_000, FITC),
-    }
-    rows = [
-        [name, r["rows"], r["seconds"], r["peak_gb"], *peers.accuracy_cells(r)]
-        if r
-        else [name, ours["rows"], f"over {limit:.0f} (stopped)", None, None, None, None]
-        for name, r in results.items()
-    ]
-    streamed = measure(stream)
-    return f"""## Low rank and streaming
+    image, diagonal = each_residual(load_modis), partial(ours, load_modis, n_knots=N_KNOTS)
+    tapered = image["Full-scale"]
+    theirs = image["GPBoost, full-scale"] = gpboost(
+        TIME_CAP,
+        tapered,
+        gp_approx="full_scale_tapering",
+        num_ind_points=200,
+        cov_fct_taper_range=tapered["fitted"]["taper_"],
+        cov_fct_taper_shape=1.0,
+    )
+    lead = (
+        f"{theirs['seconds'] / tapered['seconds']:.1f}" if "rmse" in theirs else f"over {TIME_CAP}"
+    )
+    now = image[f"Diagonal, {N_KNOTS} knots"] = diagonal()
+    with release.released():
+        before = image[f"The same in version {release.VERSION}"] = diagonal()
+    return f"""## Low rank
 
-The satellite image with {N_KNOTS} knots: tuning, fitting and prediction. GPBoost is stopped at {TIME_CAP} times our
-time, so accuracy is compared on a sample. The field is rough, and both lose to the NNGP above.
+Tuning, fitting and prediction, with the defaults but for `residual`. On the satellite image:
 
-{table(["Method", "Rows", "Time", "Peak GB", "RMSE", "CRPS", "95% coverage"], rows)}
+{results_table(image)}
 
-Streaming {N_BATCHES * BATCH_ROWS:,} rows of a smooth surface through `partial_fit`, with 200 knots and batches of
-{BATCH_ROWS:,}, takes {streamed["seconds"]:.0f} s and **{streamed["peak_gb"]:.2f} GB**. The held-out RMSE is \
-{streamed["rmse"]:.3f}, where the noise has an sd of 0.3.
+The full-scale model is **{lead} times** as fast as GPBoost's `full_scale_tapering`, with 200 k-means
+knots and the same taper. The diagonal model is **{before["seconds"] / now["seconds"]:.1f} times** as fast as in version \
+{release.VERSION}.
+
+On Lucas County's house prices, with their covariates:
+
+{results_table(each_residual(load_house) | {"Diagonal": ours(load_house)})}
 """

@@ -24,6 +24,14 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWa
 FULL_RANK = {name: model for name, model in GPS.items() if name != "low_rank"}
 
 
+def exact_on_50_sites(model):
+    """Return the settings under which a model approximates nothing."""
+    by_residual = {"taper": {"taper": 1e7}, "multiresolution": {"n_levels": 0}}
+    if "n_neighbors" in model.get_params():
+        return {"n_neighbors": 49}
+    return by_residual.get(getattr(model, "residual", None), {})
+
+
 @each(FULL_RANK)
 @pytest.mark.parametrize("jitter", [0, 1e-8])
 def test_many_rows_at_few_sites(model, jitter):
@@ -31,8 +39,7 @@ def test_many_rows_at_few_sites(model, jitter):
     site = np.arange(100_000) % 50
     values = y[site] + rng.standard_normal(100_000)
     rows = X[site, :2] + jitter * rng.standard_normal((100_000, 2))
-    settings = {"n_neighbors": 49} if "n_neighbors" in model.get_params() else {}
-    fitted = fit(model, rows, values, phi=3, delta2=0.5, anisotropy=None, **settings)
+    fitted = fit(model, rows, values, phi=3, delta2=0.5, anisotropy=None, **exact_on_50_sites(model))
     means = np.bincount(site, values) / 2000
     expected = oracle.exact_gp(X[:50, :2], means, X[50:, :2], oracle.kernel(3), 0.5, 2000.0)[1]
     assert_allclose(fitted.predict(X[50:, :2]), expected, atol=1e-5)
@@ -58,7 +65,7 @@ def test_training_sites_are_smoothed(model):
     assert sd.min() > 0.9 * np.sqrt(fitted.tau2_)
 
 
-@each(GPS)
+@each({name: model for name, model in GPS.items() if name != "full_scale"})  # a taper needs none
 @pytest.mark.parametrize("delta2", [0, 1e-15])
 def test_a_smooth_kernel_gets_a_reported_jitter(model, delta2):
     def surface(sites):

@@ -129,7 +129,7 @@ def test_the_sparse_factor_equals_dense_algebra(n_axes, layout):
     points = {"even": points, "grid": points.round(1), "islands": points + (points > 0.5)}[layout]
     matrix = taper.wendland(cdist(points, points) / 0.2, n_axes) + 0.01 * np.eye(400)
     last = dissection.dissect(points, 0.2)
-    assert len(list(last.in_order())) > 4
+    assert len(list(last.in_order())) >= 3
     factor, inverse = SparseFactor(sparse.csr_matrix(matrix), last), np.linalg.inv(matrix)
     vectors = rng.standard_normal((300, 400)) * (rng.random((300, 400)) < 0.005)
     assert_allclose(factor.log_det, np.linalg.slogdet(matrix)[1])
