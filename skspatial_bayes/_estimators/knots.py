@@ -7,20 +7,24 @@ import numpy as np
 from skspatial_bayes._geometry.knots import place_knots
 from skspatial_bayes._geometry.search import NeighborSearch
 from skspatial_bayes._geometry.sites import distinct_sites
+from skspatial_bayes._inference.mixture import Component
 from skspatial_bayes._inference.training import Training
 from skspatial_bayes._inputs.layout import Layout, on_sphere, to_lon_lat
 from skspatial_bayes._inputs.table import read_table
+from skspatial_bayes._models.base import Targets
 from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.full_scale import FullScaleGP
 from skspatial_bayes._models.knot_basis import KnotBasis, squares
 from skspatial_bayes._models.observations import neutral_metric
-from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.checks import check_memory, warn
 from skspatial_bayes.covariance._domain import Axes
 
 _CURES = "residual='multiresolution' or ConjugateNNGPRegressor"
-_N_PROBES = 250
-_NEGLIGIBLE = 1e-6  # of the field's variance
-_MOST_IGNORED = 1 / 3  # a correlation
+_N_PROBES = 500
+_FEW_ROWS_A_KNOT = 10  # with fewer, the prior still holds the knots
+_NEGLIGIBLE = 1e-6  # of a variance
+_MOST_IGNORED = 0.5  # a correlation
 
 
 def user_knots(knots: Floats, layout: Layout) -> Floats:
@@ -122,24 +126,44 @@ def warn_if_sparse(knots: Floats, points: Floats, covariance: Covariance) -> Non
         )
 
 
-def warn_of_cut_residual(
-    knots: Floats, points: Floats, covariance: Covariance, noise: float, n_links: int = 0
-) -> None:
-    """Warn if what the knots miss is still correlated beyond a point's ``n_links`` nearest.
+def _neighbors_of_probes(points: Floats, metric: Floats, rank: int) -> tuple[Ints, Ints]:
+    """Return some of the points, and for each the other one that is ``rank``-th nearest."""
+    mapped = (points - points[0]) @ metric.T
+    probes = np.arange(0, len(points), 1 + len(points) // _N_PROBES)
+    found = NeighborSearch(mapped).query(mapped[probes], rank + 1)[1]
+    return probes, np.where(found[:, -1] == probes, found[:, 0], found[:, -1])
 
-    ``noise`` is the typical inverse weight of a row.
-    """
-    if n_links + 1 >= len(points):
-        return
-    mapped, step = (points - points[0]) @ covariance.metric.T, 1 + len(points) // _N_PROBES
-    beyond = NeighborSearch(mapped).query(mapped[::step], n_links + 2)[1][:, -1]
-    near, far, basis = points[::step], points[beyond], KnotBasis.of(covariance, knots)
-    at_near, at_far = basis.at(near), basis.at(far)
-    shared = covariance.at_lags(near - far).mean() - np.vdot(at_near, at_far) / len(near)
-    whole = 1 - squares(at_near).mean() + covariance.delta2 * noise + covariance.jitter
-    if shared > _MOST_IGNORED * whole + _NEGLIGIBLE:
+
+def _warn_of_overfit(correlation: float, where: str, cures: str) -> None:
+    if correlation > _MOST_IGNORED:
         warn(
-            f"The knots miss detail that has a correlation of {shared / whole:.2f} between rows "
-            "which this model takes as independent. So it overfits the knots: in gaps, the map "
-            f"suffers and intervals are too narrow. Use {_CURES}."
+            f"The knots miss detail that has a correlation of {correlation:.2f} {where}, but this "
+            "model takes that for 0. So it overfits the knots: in gaps, the map suffers and "
+            f"intervals are too narrow. Use {cures}."
         )
+
+
+def warn_of_correlated_residuals(component: Component, training: Training, n_knots: int) -> None:
+    """Warn if neighbouring rows lie on the same side of the fitted map."""
+    if len(training) < max(_N_PROBES, _FEW_ROWS_A_KNOT * n_knots):
+        return
+    near, far = (
+        training.y[rows] - component.mean(Targets(training.points[rows]), training.covariates[rows])
+        for rows in _neighbors_of_probes(training.points, component.model.covariance.metric, 1)
+    )
+    variances = np.mean(near**2 + far**2, axis=0) / 2 + _NEGLIGIBLE * training.y.var(axis=0)
+    correlations = np.mean(near * far, axis=0) / np.where(np.ptp(training.y, axis=0), variances, 1)
+    _warn_of_overfit(correlations.max(), "between nearest rows", _CURES)
+
+
+def warn_of_short_taper(model: FullScaleGP) -> None:
+    """Warn if what the knots miss is still correlated where the taper ends."""
+    points, covariance, n_links = model.sites.points, model.covariance, model.count_links()
+    if len(points) <= max(n_links + 1, _FEW_ROWS_A_KNOT * len(model.knots)):
+        return
+    near, far = (points[at] for at in _neighbors_of_probes(points, covariance.metric, n_links + 1))
+    at_near, at_far = map(KnotBasis.of(covariance, model.knots).at, (near, far))
+    shared = covariance.at_lags(near - far).mean() - np.vdot(at_near, at_far) / len(near)
+    variance = 1 - squares(at_near).mean() + covariance.delta2 * model.sites.noise.mean()
+    where = "where the taper ends"
+    _warn_of_overfit(shared / (variance + _NEGLIGIBLE), where, f"a longer taper, {_CURES}")

@@ -13,8 +13,9 @@ from skspatial_bayes._estimators.knots import (
     choose_knots,
     user_knots,
     warn_if_sparse,
-    warn_of_cut_residual,
+    warn_of_correlated_residuals,
     warn_of_independence,
+    warn_of_short_taper,
 )
 from skspatial_bayes._estimators.residuals import full_scale, multiresolution
 from skspatial_bayes._estimators.streaming import StreamingEstimator
@@ -74,11 +75,12 @@ class LowRankGPRegressor(StreamingEstimator, GPEstimator):
         smaller regions, and is the nearest to the exact GP. These two have no ``partial_fit``.
     taper : float or "auto", default="auto"
         For ``residual="taper"``, the distance at which the residual's correlation ends, measured
-        after ``anisotropy`` and ``time_scale``. "auto" links a site to 200 others on average, and to
-        fewer, down to 20, beyond 80,000 sites in two dimensions or 13,000 in three.
+        after ``anisotropy`` and ``time_scale``. "auto" links a site to 200 others on average, and
+        to fewer, down to 20, beyond 80,000 sites in two dimensions or 13,000 in three.
     n_levels : int or "auto", default="auto"
         For ``residual="multiresolution"``, how many times the map is halved. "auto" leaves about
-        128 to 256 sites in each of the last regions, and 0 is the exact GP.
+        128 to 256 sites in each of the last regions, and 0 is the exact GP. Levels beyond
+        one site a region are left out.
     n_region_knots : int or "auto", default="auto"
         For ``residual="multiresolution"``, the most knots on the cut that halves a region. "auto"
         is 32, or 64 in over two dimensions, counting time.
@@ -215,13 +217,11 @@ class LowRankGPRegressor(StreamingEstimator, GPEstimator):
             self.taper_ = model.taper
             if model.taper < model.effective_range / 2:
                 warn_if_sparse(model.knots, training.points, model.covariance)
-            sites, noise = model.sites.points, float(model.sites.noise.mean())
-            warn_of_cut_residual(model.knots, sites, model.covariance, noise, model.count_links())
+            warn_of_short_taper(model)
         elif isinstance(model, LowRankGP):
             warn_of_independence(model.knots, training.points, model.covariance)
             warn_if_sparse(model.knots, training.points, model.covariance)
-            noise = float(training.noise.mean())
-            warn_of_cut_residual(model.knots, training.points, model.covariance, noise)
+            warn_of_correlated_residuals(mixture.heaviest, training, len(model.knots))
         return mixture
 
     def _upgrade(self, version: int) -> None:

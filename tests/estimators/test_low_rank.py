@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 from skspatial_bayes import ConjugateLinearRegressor, LowRankGPRegressor
+from skspatial_bayes._estimators import low_rank
+from skspatial_bayes._models.low_rank import LowRankGP
 from skspatial_bayes.model_selection import loo_predict
 from tests import oracle
 
@@ -82,6 +84,23 @@ def test_the_correction_removes_the_bias_of_the_nugget():
     model = LowRankGPRegressor(n_knots=49, knots="grid", phi=0.06, anisotropy=None)
     assert clone(model).set_params(residual=None).fit(X, y).tau2_ > 1.15
     assert_allclose(model.fit(X, y).tau2_, 1, atol=0.12)
+
+
+@pytest.mark.parametrize(("noise", "is_faint"), [(0.05, False), (5.0, True)])
+def test_tuning_takes_all_rows_only_for_a_faint_field(monkeypatch, noise, is_faint):
+    rng, passes, summarize = np.random.default_rng(0), [], LowRankGP._summarize
+    sites = rng.random((3000, 2))
+    values = np.sin(4 * sites).sum(axis=1) + rng.normal(0, noise, 3000)
+    model = LowRankGPRegressor(n_knots=20, anisotropy=None)
+    on_all_rows, sd = model.fit(sites, values).predict(sites, return_std=True)
+    monkeypatch.setattr(low_rank, "_TRIAL_SITES", 200)
+    monkeypatch.setattr(
+        LowRankGP,
+        "_summarize",
+        lambda self, rows: passes.append(len(rows)) or summarize(self, rows),
+    )
+    assert np.std((model.fit(sites, values).predict(sites) - on_all_rows) / sd) < 0.1  # 0.5% of RMSE
+    assert (passes.count(3000) > 1) == is_faint
 
 
 @pytest.mark.parametrize("knots", ["kmeans", "grid", "maxmin"])

@@ -39,7 +39,9 @@ def test_many_rows_at_few_sites(model, jitter):
     site = np.arange(100_000) % 50
     values = y[site] + rng.standard_normal(100_000)
     rows = X[site, :2] + jitter * rng.standard_normal((100_000, 2))
-    fitted = fit(model, rows, values, phi=3, delta2=0.5, anisotropy=None, **exact_on_50_sites(model))
+    fitted = fit(
+        model, rows, values, phi=3, delta2=0.5, anisotropy=None, **exact_on_50_sites(model)
+    )
     means = np.bincount(site, values) / 2000
     expected = oracle.exact_gp(X[:50, :2], means, X[50:, :2], oracle.kernel(3), 0.5, 2000.0)[1]
     assert_allclose(fitted.predict(X[50:, :2]), expected, atol=1e-5)

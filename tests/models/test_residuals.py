@@ -63,7 +63,9 @@ def definition(fitted, points, correlate=R):
     exact = correlate(everywhere, everywhere)
     total = projected(exact, knots[0])
     if regions is None:
-        return (total + (exact - total) * wendland(cdist(*[everywhere] * 2) / fitted.taper_))[:n, :n]
+        return (total + (exact - total) * wendland(cdist(*[everywhere] * 2) / fitted.taper_))[
+            :n, :n
+        ]
     mapped = regions.frame(points)
 
     def refine(region, inside, residual):
@@ -163,6 +165,8 @@ def test_auto_links_200_sites_and_fills_leaves_with_up_to_256():
 @each(MODELS)
 def test_stacking_pooling_and_full_inference(model):
     model = clone(model).set_params(delta2="auto")
+    if model.residual == "multiresolution":
+        model.set_params(n_levels=2)
     grid = {"delta2": [0.02, 0.5]}
     stack = PredictiveStackingRegressor(model, param_grid=grid).fit(X, y)
     alone = [clone(model).set_params(delta2=delta2).fit(X, y) for delta2 in grid["delta2"]]
@@ -205,8 +209,10 @@ def test_a_size_beyond_memory_is_refused_with_one_that_fits(monkeypatch, setting
 @pytest.mark.filterwarnings("error:The knots miss")
 @pytest.mark.parametrize("settings", [{}, {"residual": "taper", "taper": 0.02}], ids=str)
 def test_a_residual_that_is_cut_off_while_correlated_is_reported(settings):
-    X, y = make_spatial_regression(3000, random_state=0)
-    model = LowRankGPRegressor(n_knots=20, **FIXED | {"delta2": 0.01}, **settings)
+    rng = np.random.default_rng(0)
+    sites, model = rng.random((3000, 2)), LowRankGPRegressor(n_knots=20, **settings)
+    trend, detail = np.sin(3 * sites).sum(axis=1), np.sin(30 * sites).prod(axis=1)
+    noise = rng.normal(0, 0.2, 3000)
     with pytest.warns(UserWarning, match="The knots miss.*multiresolution"):
-        model.fit(X, y)
-    model.set_params(delta2=2.0).fit(X, y)  # noise hides it
+        model.fit(sites, trend + detail + noise)
+    model.fit(sites, trend + noise)
