@@ -99,7 +99,7 @@ def test_tuning_takes_all_rows_only_for_a_faint_field(monkeypatch, noise, is_fai
         "_summarize",
         lambda self, rows: passes.append(len(rows)) or summarize(self, rows),
     )
-    assert np.std((model.fit(sites, values).predict(sites) - on_all_rows) / sd) < 0.1  # 0.5% of RMSE
+    assert np.std((model.fit(sites, values).predict(sites) - on_all_rows) / sd) < 0.1
     assert (passes.count(3000) > 1) == is_faint
 
 
