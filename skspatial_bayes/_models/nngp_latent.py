@@ -64,8 +64,8 @@ class LatentNNGP(CovarianceModel):
         """Return each target's nearest site, and the rows and targets that are not at one."""
 
         def match() -> tuple[Ints, Ints, Targets]:
-            distances, nearest = self.neighborhoods.nearest(targets.points, 1)
-            new_rows = np.flatnonzero(distances[:, 0] > 0)
+            nearest = self.neighborhoods.nearest(targets.points, 1)
+            new_rows = np.flatnonzero(self.neighborhoods.distances(targets.points, nearest))
             return nearest[:, 0], new_rows, Targets(targets.points[new_rows])
 
         key = self.neighborhoods.sites, self.neighborhoods.metric.tobytes()
@@ -79,9 +79,6 @@ class LatentNNGP(CovarianceModel):
         return values
 
     def krige(self, targets: Targets) -> Kriging:
-        return Kriging(self.kriged_values(targets), self.scorer().krige(targets).variances)
-
-    def krige_field(self, targets: Targets) -> Kriging:
         """Take the variance from a root of the sites' posterior covariance, made once and kept."""
         assert self.fields is not None
         (nearest, new_rows, new), root = self._match(targets), self._root()
