@@ -227,6 +227,6 @@ class LowRankGPRegressor(StreamingEstimator, GPEstimator):
     def _upgrade(self, version: int) -> None:
         super()._upgrade(version)
         for name in _RESIDUAL_OF:
-            vars(self).setdefault(name, "auto")
+            self.__dict__.setdefault(name, "auto")
             if hasattr(self, "knots_"):
-                vars(self).setdefault(f"{name}_", None)
+                self.__dict__.setdefault(f"{name}_", None)

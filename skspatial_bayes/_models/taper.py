@@ -51,7 +51,7 @@ def plan_factor(tree: KDTree, taper: float, other_bytes: float, alternative: str
 
     last, n_bytes = needs(taper)
     if n_bytes > (usable := usable_memory()):
-        shorter, fewer = min(taper, np.linalg.norm(tree.maxes - tree.mins)), n_bytes
+        shorter, fewer = min(taper, math.dist(tree.mins, tree.maxes)), n_bytes
         for _ in range(_N_SHORTER):
             shorter = float(f"{0.8 * shorter * math.sqrt(usable / fewer):.2g}")
             if (fewer := needs(shorter)[1]) <= usable:
