@@ -28,7 +28,7 @@ def term_matrix(term, a, b, n_space):
     if name == "Periodic":
         return np.exp(-2 * term.phi**2 * np.sin(np.pi * lag / term.period) ** 2)
     if name == "SameSite":
-        return 1.0 * (cdist(a[:, :n_space], b[:, :n_space]) < term.tolerance)
+        return 1.0 * (cdist(a[:, :n_space], b[:, :n_space]) < 1e-8)
     stretch = np.asarray(term.anisotropy) if np.ndim(term.anisotropy) == 2 else np.eye(n_space)
     h = cdist(a[:, :n_space] @ stretch.T, b[:, :n_space] @ stretch.T)
     if name == "Gneiting":
