@@ -1,12 +1,10 @@
 """The low-rank model under each residual, beside the NNGP, GPBoost and the last release."""
 
-from functools import partial
-
 from benchmarks import peers, release
 from benchmarks.accuracy import one_hot
-from benchmarks.harness import load_data, measure, table
+from benchmarks.data import load_data, load_modis
+from benchmarks.harness import measure, table
 from benchmarks.modis import case
-from benchmarks.satellite import load_modis
 
 N_KNOTS = 500
 TIME_CAP = 5  # GPBoost is stopped at this multiple of our time
@@ -20,8 +18,8 @@ def load_house():
     return X, y, X_new, y_new
 
 
-def ours(load, estimator="LowRankGPRegressor", **parameters):
-    result = measure(release.fit_and_predict, estimator, parameters, load)
+def ours(data, estimator="LowRankGPRegressor", **parameters):
+    result = measure(release.fit_and_predict, estimator, parameters, data)
     return result | peers.scores(*result["forecast"])
 
 
@@ -41,16 +39,17 @@ def results_table(results):
     return table(HEADER, rows)
 
 
-def each_residual(load):
+def each_residual(data):
     return {
-        "NNGP": ours(load, "ConjugateNNGPRegressor"),
-        "Multi-resolution": ours(load, residual="multiresolution"),
-        "Full-scale": ours(load, residual="taper"),
+        "NNGP": ours(data, "ConjugateNNGPRegressor"),
+        "Multi-resolution": ours(data, residual="multiresolution"),
+        "Full-scale": ours(data, residual="taper"),
     }
 
 
 def run():
-    image, diagonal = each_residual(load_modis), partial(ours, load_modis, n_knots=N_KNOTS)
+    modis, house = load_modis(), load_house()
+    image = each_residual(modis)
     tapered = image["Full-scale"]
     theirs = image["GPBoost, full-scale"] = gpboost(
         TIME_CAP,
@@ -63,9 +62,9 @@ def run():
     lead = (
         f"{theirs['seconds'] / tapered['seconds']:.1f}" if "rmse" in theirs else f"over {TIME_CAP}"
     )
-    now = image[f"Diagonal, {N_KNOTS} knots"] = diagonal()
+    now = image[f"Diagonal, {N_KNOTS} knots"] = ours(modis, n_knots=N_KNOTS)
     with release.released():
-        before = image[f"The same in version {release.VERSION}"] = diagonal()
+        before = image[f"The same in version {release.VERSION}"] = ours(modis, n_knots=N_KNOTS)
     return f"""## Low rank
 
 Tuning, fitting and prediction, with the defaults but for `residual`. On the satellite image:
@@ -78,5 +77,5 @@ knots and the same taper. The diagonal model is **{before["seconds"] / now["seco
 
 On Lucas County's house prices, with their covariates:
 
-{results_table(each_residual(load_house) | {"Diagonal": ours(load_house)})}
+{results_table(each_residual(house) | {"Diagonal": ours(house)})}
 """

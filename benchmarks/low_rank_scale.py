@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 
 from benchmarks import peers
+from benchmarks.data import load_modis
 from benchmarks.harness import measure, timed
 from benchmarks.low_rank import N_KNOTS, TIME_CAP, gpboost, ours, results_table
 from benchmarks.modis import case
-from benchmarks.satellite import load_modis
 from skspatial_bayes import LowRankGPRegressor
 from skspatial_bayes.datasets import make_spatial_regression
 
@@ -38,12 +38,12 @@ def stream():
 
 
 def run():
-    small, large = (ours(partial(simulate, n), residual="multiresolution") for n in SIZES)
-    whole = ours(load_modis, n_knots=N_KNOTS)
+    small, large = (ours(simulate(n), residual="multiresolution") for n in SIZES)
+    whole = ours(load_modis(), n_knots=N_KNOTS)
     image = {
         "Diagonal": whole,
         "GPBoost FITC": gpboost(TIME_CAP, whole, **FITC),
-        "Diagonal, on a sample": ours(partial(load_modis, SAMPLE), n_knots=N_KNOTS),
+        "Diagonal, on a sample": ours(load_modis(SAMPLE), n_knots=N_KNOTS),
         "GPBoost FITC, on the sample": measure(case, peers.gpboost, SAMPLE, FITC),
     }
     streamed = measure(stream)

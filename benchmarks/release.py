@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import skspatial_bayes
@@ -18,7 +18,8 @@ VERSION, COMMIT = "0.1.0", "eaf213f"
 def released() -> Iterator[None]:
     """Make the processes that ``measure`` starts import the release.
 
-    A case's module may then import only what the release has, as this one does.
+    A case's module may then import only what the release has, as this one does. The release
+    cannot fetch data, so pass those in.
     """
     command = ["git", "archive", "--format=zip", COMMIT, "skspatial_bayes"]
     archive = subprocess.check_output(command, cwd=ROOT)
@@ -31,9 +32,9 @@ def released() -> Iterator[None]:
             sys.path.remove(folder)
 
 
-def fit_and_predict(estimator: str, parameters: dict, load: Callable[[], tuple]) -> dict:
-    """A case for any version. ``load`` returns X, y, and the same to predict."""
-    X, y, X_new, y_new = load()
+def fit_and_predict(estimator: str, parameters: dict, data: tuple) -> dict:
+    """A case for any version. ``data`` holds X, y, and the same to predict."""
+    X, y, X_new, y_new = data
     model, step = getattr(skspatial_bayes, estimator)(**parameters), max(1, len(y) // 1000)
     model.fit(X[::step], y[::step]).predict(X_new[:10], return_std=True)  # compiles the kernels
     prediction, seconds = timed(lambda: model.fit(X, y).predict(X_new, return_std=True))

@@ -8,11 +8,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import RegressorMixin
-from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skspatial_bayes._estimators.base import SpatialEstimator
+from skspatial_bayes._estimators.several import OutputsRegressor
 from skspatial_bayes._inference.distributions import PredictiveDistribution
 from skspatial_bayes._inference.draws import draw_posterior
 from skspatial_bayes._inference.estimates import MOST_CORRELATED_OUTPUTS, summarize
@@ -27,7 +26,6 @@ from skspatial_bayes._inputs.table import Table, read_noise_weight
 from skspatial_bayes._models.base import Targets
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.checks import check_level, check_memory, check_option, warn
-from skspatial_bayes._runtime.threads import chunks, progress
 from skspatial_bayes.covariance import Radial
 from skspatial_bayes.covariance._anisotropy import describe_anisotropy
 from skspatial_bayes.covariance._domain import Axes
@@ -35,7 +33,7 @@ from skspatial_bayes.covariance._domain import Axes
 _FAR_WEIGHT = 4.0
 
 
-class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
+class GaussianEstimator(OutputsRegressor, SpatialEstimator, ABC):
     """Base class. A subclass turns ``Training`` rows into a ``Mixture``, and gets all the rest."""
 
     __metadata_request__fit: ClassVar = {"noise_weight": True}
@@ -45,10 +43,9 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
     _positions: Ints | None = None
     """Each training row's position among those that are no copies, if some are."""
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
-        return tags
+    @property
+    def _outputs(self) -> Outputs:
+        return self._mixture.outputs
 
     def _check_parameters(self) -> None:
         """Refuse bad parameters, before any work is done."""
@@ -157,25 +154,19 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
         self.coord_indices_ = np.array(layout.coord_columns)
 
     def _publish_outputs(self) -> None:
-        outputs = self._mixture.outputs
-        self.n_outputs_ = len(outputs)
+        self._name_outputs()
         self.output_cov_ = self._mixture.average(lambda c: c.posterior.output_cov)
-        self.__dict__.pop("output_names_", None)
-        if outputs.names:
-            self.output_names_ = np.array(outputs.names, dtype=object)
 
     def _predict_chunks(
         self, table: Table, n_results: int, compute: Callable[..., Any], *noise: Floats
     ) -> Floats:
         """Fill an array of shape (n_results, n_rows[, n_outputs]), with little other memory."""
         width = len(self._mixture.components) * self.n_outputs_
-        parts = chunks(len(table), int(np.clip(2**22 // width, 2**12, 2**17)))
-        out = np.empty((n_results, len(table), *self._mixture.outputs.shape))
-        with self._resources(), progress("Predicting", len(parts)) as advance:
-            for rows in parts:
-                out[:, rows] = compute(*self._encode(table[rows]), *(one[rows] for one in noise))
-                advance()
-        return out
+        return self._in_chunks(
+            np.empty((n_results, len(table), *self._mixture.outputs.shape)),
+            int(np.clip(2**22 // width, 2**12, 2**17)),
+            lambda rows: compute(*self._encode(table[rows]), *(one[rows] for one in noise)),
+        )
 
     def _encode(self, table: Table) -> tuple[Targets, Floats]:
         return Targets(self._layout.points(table)), self._layout.covariates(table)
@@ -384,6 +375,11 @@ class GaussianEstimator(RegressorMixin, SpatialEstimator, ABC):
             self._publish_outputs()
         if version == 1 and hasattr(self, "phi_"):
             self.covariance_ = deepcopy(self._mixture.heaviest.model.covariance.form)
+
+    def _training_points(self) -> Floats | None:
+        each = (component.model.training_points for component in self._mixture.components)
+        distinct = list({id(points): points for points in each if points is not None}.values())
+        return np.concatenate(distinct) if distinct else None
 
     def _leave_one_out(self) -> PredictiveDistribution:
         return self._mixture.leave_one_out()[0]

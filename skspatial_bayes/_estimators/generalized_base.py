@@ -12,9 +12,8 @@ from sklearn.utils.validation import check_is_fitted
 from skspatial_bayes._estimators.base import SpatialEstimator
 from skspatial_bayes._estimators.docstrings import Class, with_shared_docs
 from skspatial_bayes._estimators.forms import TakesCovariance
-from skspatial_bayes._inference.distributions import PredictiveDistribution
+from skspatial_bayes._inference.distributions import NORMAL_DF, PredictiveDistribution
 from skspatial_bayes._inference.generalized.distributions import (
-    NORMAL_DF,
     ExpectationDistribution,
     OutcomeDistribution,
 )
@@ -33,7 +32,6 @@ from skspatial_bayes._runtime.checks import (
     check_option,
     draw_seed,
 )
-from skspatial_bayes._runtime.threads import chunks, progress
 from skspatial_bayes.covariance._anisotropy import describe_anisotropy
 from skspatial_bayes.covariance._domain import Axes
 from skspatial_bayes.covariance._forms import AUTO, is_auto
@@ -116,17 +114,16 @@ class GeneralizedNNGP(TakesCovariance, SpatialEstimator):
         coefficients[..., 0] += self._posterior.level
         return coefficients
 
+    def _training_points(self) -> Floats:
+        return self._posterior.model.training_points
+
     def _encode(self, table: Table) -> tuple[Targets, Floats]:
         design = self._scaling.design(self._layout.covariates(table))
         return Targets(self._layout.points(table)), design
 
     def _fill(self, out: Floats, table: Table, compute: Callable[[Table], Any]) -> Floats:
         """Predict into the first axis of ``out``, a chunk of rows at a time."""
-        parts = chunks(len(table), _CHUNK_ROWS)
-        with self._resources(), progress("Predicting", len(parts)) as advance:
-            for rows in parts:
-                out[rows] = compute(table[rows])
-                advance()
+        self._in_chunks(out[np.newaxis], _CHUNK_ROWS, lambda rows: compute(table[rows]))
         return out
 
     def _marginals(self, table: Table, kind: str = "mean") -> tuple[Floats, Floats]:

@@ -6,15 +6,16 @@ import numpy as np
 from scipy import special
 from scipy.optimize import brentq
 
+from skspatial_bayes._inference.correlations import correlations
 from skspatial_bayes._inference.distributions import PredictiveDistribution
 from skspatial_bayes._inference.draws import draw_posterior
 from skspatial_bayes._inference.mixture import Component, Mixture
 from skspatial_bayes._inference.summary import Estimate
 from skspatial_bayes._inputs.layout import Layout
-from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.arrays import Bools, Floats
 
 _TAILS = (0.025, 0.975)
-_CORRELATION_DRAWS = 4000
+N_DRAWS = 4000
 MOST_CORRELATED_OUTPUTS = 30
 
 
@@ -46,14 +47,18 @@ def summarize(mixture: Mixture, layout: Layout) -> list[Estimate]:
 
 def _correlations(mixture: Mixture) -> list[Estimate]:
     """These have no closed form, and come from seeded draws."""
-    samples, labels = draw_posterior(mixture, _CORRELATION_DRAWS, seed=0), mixture.outputs.labels
+    samples = draw_posterior(mixture, N_DRAWS, seed=0)
     assert samples.output_cov is not None
-    rows, sds = [], np.sqrt(samples.sigma2)
-    for a, b in combinations(range(len(labels)), 2):
-        draws = samples.output_cov[:, a, b] / sds[:, a] / sds[:, b]
-        figures = np.array([draws.mean(), draws.std(), *np.quantile(draws, _TAILS)])
-        rows.append(Estimate(f"corr[{labels[a]}, {labels[b]}]", *figures.tolist()))
-    return rows
+    return correlation_rows("corr", samples.output_cov, mixture.outputs.labels)
+
+
+def correlation_rows(name: str, covariances: Floats, labels: list[str]) -> list[Estimate]:
+    """Summarise draws of a covariance matrix by the correlation of each two outputs."""
+    draws = correlations(covariances)
+    return [
+        Estimate.of_draws(f"{name}[{labels[a]}, {labels[b]}]", draws[:, a, b])
+        for a, b in combinations(range(len(labels)), 2)
+    ]
 
 
 def _coefficients(mixture: Mixture, layout: Layout, output: int) -> list[Estimate]:
@@ -69,8 +74,15 @@ def _coefficients(mixture: Mixture, layout: Layout, output: int) -> list[Estimat
     )
     present = mixture.average(lambda c: c.terms.padding().sum(axis=1)) > 0
     doubtful = mixture.average(lambda c: c.terms.padding() @ ~c.prior.identified) > 0
-    names = ["intercept", *layout.axis_names, *layout.covariate_names]
     figures = np.column_stack([marginals.mean(), marginals.std(), marginals.interval()])
+    return coefficient_rows(layout, figures, present, doubtful)
+
+
+def coefficient_rows(
+    layout: Layout, figures: Floats, present: Bools, doubtful: Bools
+) -> list[Estimate]:
+    """Name the figures of the intercept, the coordinates and the covariates that are present."""
+    names, figures = ["intercept", *layout.axis_names, *layout.covariate_names], figures.copy()
     figures[doubtful, 1:] = np.nan
     notes = np.where(doubtful, "not identified", "").tolist()
     rows = zip(names, figures.tolist(), notes, present)
@@ -97,7 +109,7 @@ def _inverse_gamma(name: str, weights: Floats, shapes: Floats, scales: Floats) -
 
 def _discrete(name: str, weights: Floats, values: Floats) -> Estimate:
     if (values == values[0]).all():
-        return Estimate(name, float(values[0]), np.nan, np.nan, np.nan, "point value")
+        return Estimate.point(name, values[0])
     mean, order = float(weights @ values), np.argsort(values)
     lower, upper = np.interp(_TAILS, np.cumsum(weights[order]) - weights[order] / 2, values[order])
     return Estimate(name, mean, float(np.sqrt(weights @ (values - mean) ** 2)), lower, upper)

@@ -79,6 +79,10 @@ class LowRankGP(CovarianceModel):
     def _eliminate(self) -> tuple[Weights, Statistics]:
         return Weights.eliminate(self._sums(), len(self.knots))
 
+    @property
+    def training_points(self) -> Floats | None:
+        return None if self.rows is None else self.rows.points
+
     def extended(self, batch: Observations) -> "LowRankGP":
         sums = self._sums() + self._summarize(batch)
         return LowRankGP(self.covariance, self.knots, self.corrected, None, sums)
