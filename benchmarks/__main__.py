@@ -24,6 +24,7 @@ SECTIONS = [
     "outputs",
     "cokriging",
     "low_rank",
+    "low_rank_scale",
     "meta",
     "glmm",
     "generalized",

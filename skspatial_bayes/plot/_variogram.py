@@ -14,7 +14,7 @@ from skspatial_bayes._inference.cokriging.posterior import CokrigingPosterior
 from skspatial_bayes._inference.mixture import Mixture
 from skspatial_bayes._inputs.outputs import read_outputs
 from skspatial_bayes._models.covariance import Covariance
-from skspatial_bayes._models.tapered import wendland
+from skspatial_bayes._models.tapered import TaperedGP
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes.plot._shared import axes_or_new, literal, reach, read_spatial
 from skspatial_bayes.variogram import EmpiricalVariogram, _Choice, _variogram_of
@@ -189,7 +189,7 @@ class _Structure(NamedTuple):
     covariance: Covariance
     nugget: float
     sill: float
-    taper: float | None = None
+    tapered: TaperedGP | None = None
 
 
 def _fitted_parts(
@@ -205,8 +205,10 @@ def _fitted_parts(
         return fitted.terms.design(points, covariates) @ fitted.beta.T * fitted.scales, structures
     for k in np.argsort(-fitted.weights, kind="stable"):
         model, posterior = fitted.components[k].model, fitted.components[k].posterior
-        sill, taper = fitted.weights[k] * posterior.output_cov[a, b], getattr(model, "taper", None)
-        structures.append(_Structure(model.covariance, sill * model.covariance.delta2, sill, taper))
+        sill = fitted.weights[k] * posterior.output_cov[a, b]
+        nugget = sill * model.covariance.delta2
+        tapered = model if isinstance(model, TaperedGP) else None
+        structures.append(_Structure(model.covariance, nugget, sill, tapered))
     return fitted.average(lambda c: c.fixed_effects(c.terms.design(points, covariates))), structures
 
 
@@ -230,8 +232,8 @@ def _curve(
     alike = np.searchsorted(lengths, flat)[:, np.newaxis] + around
     lags = directions.take(alike, axis=0, mode="clip") * flat[:, np.newaxis, np.newaxis]
     total = np.zeros(len(flat))
-    for covariance, nugget, sill, taper in structures:
+    for covariance, nugget, sill, tapered in structures:
         correlation = covariance.at_lags(lags.reshape(alike.size, -1)).reshape(alike.shape)
-        correlation = correlation.mean(axis=1) * (wendland(flat / taper) if taper else 1)
+        correlation = correlation.mean(axis=1) * (tapered.tapering(flat) if tapered else 1)
         total += nugget + sill * (1 - correlation)
     return total.reshape(np.shape(distance))
