@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import load_data, measure, table, timed
+from benchmarks.data import load_data
+from benchmarks.harness import measure, table, timed
 from skspatial_bayes import CokrigingRegressor, ConjugateNNGPRegressor
 from skspatial_bayes.metrics import coverage
 

@@ -8,6 +8,8 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
+
 import skspatial_bayes
 from benchmarks.harness import ROOT, timed
 
@@ -46,3 +48,11 @@ def fit_and_predict(estimator: str, parameters: dict, data: tuple) -> dict:
         "fitted": {name: value for name, value in fitted.items() if isinstance(value, float)},
         "version": skspatial_bayes.__version__,
     }
+
+
+def first_calls() -> dict:
+    """A case for any version: how much longer the first fit and prediction take than the next."""
+    X = np.random.default_rng(0).random((1000, 2))
+    y, model = np.sin(6 * X).sum(axis=1), skspatial_bayes.ConjugateNNGPRegressor()
+    steps = {"fit": lambda: model.fit(X, y), "predict": lambda: model.predict(X, return_std=True)}
+    return {name: timed(step)[1] - timed(step)[1] for name, step in steps.items()}
