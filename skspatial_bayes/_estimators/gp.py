@@ -21,6 +21,7 @@ from skspatial_bayes._inference.tuning import Learned, learn_covariance
 from skspatial_bayes._inputs.layout import Layout
 from skspatial_bayes._inputs.table import Table
 from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.factored import drop_factor
 from skspatial_bayes._runtime.checks import check_number, check_option, warn
 from skspatial_bayes.covariance._forms import AUTO, is_auto
 from skspatial_bayes.covariance._settings import with_learned
@@ -105,7 +106,7 @@ class GPEstimator(TakesCovariance, GaussianEstimator):
 
             def fit_node(covariance: Covariance) -> Component:
                 model, posterior = evidence.fit(covariance, guide=mode)
-                model.drop_factor()
+                drop_factor(model)
                 return Component(terms, prior, model, posterior)
 
             mixture = Mixture(map_components(fit_node, nodes), weights)

@@ -16,6 +16,7 @@ from skspatial_bayes._inference.mean_terms import MeanTerms
 from skspatial_bayes._inference.priors import Prior
 from skspatial_bayes._inputs.outputs import Outputs
 from skspatial_bayes._models.base import CovarianceModel, Targets
+from skspatial_bayes._models.factored import drop_factor
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.persistence import saved
 from skspatial_bayes._runtime.threads import map_tasks
@@ -132,7 +133,7 @@ class Mixture:
 
     def drop_factors(self) -> None:
         for component in self.components:
-            component.model.drop_factor()
+            drop_factor(component.model)
 
     def mean(self, targets: Targets, covariates: Floats) -> Floats:
         means = map_components(lambda one: one.mean(targets, covariates), self.components)

@@ -180,6 +180,3 @@ class CovarianceModel(ABC):
 
     def release(self) -> None:  # noqa: B027
         """Free what only fitting needs, and other candidates may have shared."""
-
-    def drop_factor(self) -> None:  # noqa: B027
-        """Keep no large factor from now on, but compute it for each prediction."""

@@ -19,6 +19,7 @@ from skspatial_bayes._models.base import (
     Targets,
 )
 from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.factored import drop_factor
 from skspatial_bayes._models.observations import Observations
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.persistence import saved
@@ -40,7 +41,7 @@ def build_blocks(
 
 def _statistics(task: tuple[int, CovarianceModel]) -> tuple[Statistics, CovarianceModel]:
     number, block = task
-    block.drop_factor()
+    drop_factor(block)
     try:
         return block.statistics(), block
     except ValueError as error:

@@ -1,6 +1,6 @@
 """The exact GP, by a dense Cholesky factorisation."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -9,7 +9,6 @@ from scipy.linalg.lapack import dpstrf
 from skspatial_bayes._geometry.sites import distinct_sites
 from skspatial_bayes._kernels.lapack import invert_lower, solve_rows
 from skspatial_bayes._models.base import (
-    CovarianceModel,
     ErrorSampler,
     Kriging,
     Precision,
@@ -18,6 +17,7 @@ from skspatial_bayes._models.base import (
     factorize,
 )
 from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.factored import FactoredModel
 from skspatial_bayes._models.observations import Sites
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_memory
@@ -68,25 +68,17 @@ def _factorize_in_blocks(lower: Floats) -> None:
 
 @saved("dense")
 @dataclass(eq=False)
-class DenseGP(CovarianceModel):
-    """The factor is never saved. It is kept between predictions only if ``keeps_factor``."""
-
+class DenseGP(FactoredModel[tuple[Floats, Floats]]):
     covariance: Covariance
     sites: Sites
-    keeps_factor: bool = True
-    _cached: tuple[Floats, Floats] | None = field(init=False, default=None)
 
-    def _factor(self) -> tuple[Floats, Floats]:
+    def _factorize(self) -> tuple[Floats, Floats]:
         """Return L, with L L' = V, and the rows of (L^-1 Z)'."""
-        if (cached := self._cached) is None:
-            sites, covariance = self.sites, self.covariance
-            lower = covariance.matrix(sites.points)
-            lower.flat[:: len(lower) + 1] += covariance.delta2 * sites.noise + covariance.jitter
-            _factorize_in_blocks(lower)
-            cached = lower, solve_rows(lower, sites.values.T.copy())
-            if self.keeps_factor:
-                self._cached = cached
-        return cached
+        sites, covariance = self.sites, self.covariance
+        lower = covariance.matrix(sites.points)
+        lower.flat[:: len(lower) + 1] += covariance.delta2 * sites.noise + covariance.jitter
+        _factorize_in_blocks(lower)
+        return lower, solve_rows(lower, sites.values.T.copy())
 
     def statistics(self) -> Statistics:
         lower, whitened = self._factor()
@@ -134,6 +126,3 @@ class DenseGP(CovarianceModel):
 
     def check_size(self) -> None:
         _check_size(len(self.sites.points))
-
-    def drop_factor(self) -> None:
-        self.keeps_factor, self._cached = False, None

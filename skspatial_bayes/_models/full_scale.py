@@ -1,6 +1,6 @@
 """The full-scale approximation (Sang and Huang 2012): low rank, plus a tapered residual."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -11,7 +11,6 @@ from scipy.spatial import KDTree
 from skspatial_bayes._geometry.sites import distinct_sites
 from skspatial_bayes._kernels.assembly import subtract_products
 from skspatial_bayes._models.base import (
-    CovarianceModel,
     ErrorSampler,
     Kriging,
     Precision,
@@ -20,6 +19,7 @@ from skspatial_bayes._models.base import (
 )
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.dissection import Front
+from skspatial_bayes._models.factored import FactoredModel
 from skspatial_bayes._models.knot_basis import KnotBasis, Weights, squares
 from skspatial_bayes._models.observations import Sites
 from skspatial_bayes._models.sparse_factor import SparseFactor
@@ -60,18 +60,13 @@ class _Solution(NamedTuple):
 
 @saved("full_scale")
 @dataclass(eq=False)
-class FullScaleGP(CovarianceModel):
-    """V = B B' + S, where S is R - B B' times a taper, entry by entry, plus the noise.
-
-    The factor is never saved. It is kept between predictions only if ``keeps_factor``.
-    """
+class FullScaleGP(FactoredModel[_Solution]):
+    """V = B B' + S, where S is R - B B' times a taper, entry by entry, plus the noise."""
 
     covariance: Covariance
     sites: Sites
     taper: float
     knots: Floats
-    keeps_factor: bool = True
-    _cached: _Solution | None = field(init=False, default=None)
 
     @cached_property
     def _basis(self) -> KnotBasis:
@@ -123,22 +118,18 @@ class FullScaleGP(CovarianceModel):
         size = max(1, int(_PAIRS_AT_ONCE / max(n_links, 16)))
         return sparse.vstack(map_chunks(block, rows.tree.n, size), format="csr")
 
-    def _solve(self) -> _Solution:
-        if (solution := self._cached) is None:
-            plan, located = self._plan_fit(), self._locate(self.sites.points)
-            noise = self.covariance.delta2 * self.sites.noise + self.covariance.jitter
-            factor = SparseFactor(self._residual(located, located) + sparse.diags(noise), plan)
-            columns = np.hstack([located.basis, self.sites.values])
-            solved = factor.solve(columns)
-            gram = columns.T @ solved
-            sums = Statistics((gram + gram.T) / 2, factor.log_det, len(factor))
-            solution = _Solution(located, factor, solved, *Weights.eliminate(sums, len(self.knots)))
-            if self.keeps_factor:
-                self._cached = solution
-        return solution
+    def _factorize(self) -> _Solution:
+        plan, located = self._plan_fit(), self._locate(self.sites.points)
+        noise = self.covariance.delta2 * self.sites.noise + self.covariance.jitter
+        factor = SparseFactor(self._residual(located, located) + sparse.diags(noise), plan)
+        columns = np.hstack([located.basis, self.sites.values])
+        solved = factor.solve(columns)
+        gram = columns.T @ solved
+        sums = Statistics((gram + gram.T) / 2, factor.log_det, len(factor))
+        return _Solution(located, factor, solved, *Weights.eliminate(sums, len(self.knots)))
 
     def statistics(self) -> Statistics:
-        return self.sites.row_statistics(self._solve().statistics, self.covariance.delta2)
+        return self.sites.row_statistics(self._factor().statistics, self.covariance.delta2)
 
     def _condition(self, solution: _Solution, new: _Located) -> tuple[Any, Floats, Floats]:
         """Return the residual's cross-correlation, loadings on the weights, and the kriged Z."""
@@ -148,7 +139,7 @@ class FullScaleGP(CovarianceModel):
         return cross, *solution.weights.sweep(kriged)
 
     def _krige(self, points: Floats, with_variances: bool) -> Kriging:
-        solution = self._solve()
+        solution = self._factor()
         result = Kriging(np.empty((len(points), self.sites.values.shape[1])), np.empty(len(points)))
         order = self._tree(points).indices
         for part in chunks(len(points), _TARGETS_AT_ONCE):
@@ -167,7 +158,7 @@ class FullScaleGP(CovarianceModel):
 
     def error_sampler(self, targets: Targets) -> ErrorSampler:
         """Draw the residual everywhere from its prior, and subtract its kriged value."""
-        sites, solution = self.sites, self._solve()
+        sites, solution = self.sites, self._factor()
         points = np.concatenate([sites.points, targets.points])
         first_rows, site = distinct_sites(points, sites.n_space)
         plan = self._plan(points[first_rows], "fewer sites to draw at")
@@ -186,13 +177,10 @@ class FullScaleGP(CovarianceModel):
         return draw
 
     def precision(self) -> Precision:
-        solution = self._solve()
+        solution = self._factor()
         loadings, solved = solution.weights.sweep(solution.solved)
         diagonal = solution.factor.inverse_diagonal() - squares(loadings)
         return self.sites.row_precision(solved, diagonal, self.covariance.delta2)
 
     def release(self) -> None:
         self.sites.memo.clear()  # the neighbours that tuning has found
-
-    def drop_factor(self) -> None:
-        self.keeps_factor, self._cached = False, None

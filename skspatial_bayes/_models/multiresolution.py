@@ -6,7 +6,7 @@ residual. So within a leaf, B is the plain basis on all the knots of the regions
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple, TypeVar
@@ -17,7 +17,6 @@ from skspatial_bayes._geometry.regions import Regions
 from skspatial_bayes._geometry.sites import distinct_sites
 from skspatial_bayes._kernels.lapack import solve_rows
 from skspatial_bayes._models.base import (
-    CovarianceModel,
     ErrorSampler,
     Kriging,
     Precision,
@@ -27,6 +26,7 @@ from skspatial_bayes._models.base import (
 )
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.dense import covariance_root
+from skspatial_bayes._models.factored import FactoredModel
 from skspatial_bayes._models.knot_basis import KnotBasis, Weights, squares
 from skspatial_bayes._models.observations import Sites
 from skspatial_bayes._runtime.arrays import Floats, Ints
@@ -71,18 +71,13 @@ class _Solution(NamedTuple):
 
 @saved("multiresolution")
 @dataclass(eq=False)
-class MultiResolutionGP(CovarianceModel):
-    """``knots`` are the top level's. Leaves are factorised again whenever they are needed.
-
-    The weights are never saved. They are kept between predictions only if ``keeps_factor``.
-    """
+class MultiResolutionGP(FactoredModel[_Solution]):
+    """``knots`` are the top level's. Leaves are factorised again whenever they are needed."""
 
     covariance: Covariance
     sites: Sites
     knots: Floats
     regions: Regions
-    keeps_factor: bool = True
-    _cached: _Solution | None = field(init=False, default=None)
 
     @cached_property
     def _top(self) -> KnotBasis:
@@ -114,9 +109,7 @@ class MultiResolutionGP(CovarianceModel):
         columns = np.hstack([basis[:, ::-1], sites.values[rows]]).T.copy()
         return _Leaf(number, rows, knots, basis, lower, solve_rows(factorize(lower), columns))
 
-    def _solve(self) -> _Solution:
-        if (solution := self._cached) is not None:
-            return solution
+    def _factorize(self) -> _Solution:
         regions, weights = self.regions, {}
 
         def gather(region: int, n_levels: int, parts: Iterator[Statistics]) -> Statistics:
@@ -142,13 +135,10 @@ class MultiResolutionGP(CovarianceModel):
         with closing(stream_tasks(gather_leaves, tasks)) as parts:
             sums = gather(1, above, parts)
         weights[0], statistics = Weights.eliminate(sums, len(self.knots))
-        solution = _Solution(weights, statistics)
-        if self.keeps_factor:
-            self._cached = solution
-        return solution
+        return _Solution(weights, statistics)
 
     def statistics(self) -> Statistics:
-        return self.sites.row_statistics(self._solve().statistics, self.covariance.delta2)
+        return self.sites.row_statistics(self._factor().statistics, self.covariance.delta2)
 
     def _visit(self, numbers: Iterable[int], function: Callable[[_Leaf], Result]) -> list[Result]:
         """Apply a function to some leaves, on threads."""
@@ -180,7 +170,7 @@ class MultiResolutionGP(CovarianceModel):
         return np.hstack([basis, cross]), *self._sweep(solution, leaf, kriged)
 
     def krige(self, targets: Targets) -> Kriging:
-        points, solution = targets.points, self._solve()
+        points, solution = targets.points, self._factor()
         result = Kriging(np.empty((len(points), self.sites.values.shape[1])), np.empty(len(points)))
         members = self.regions.members(points)
 
@@ -205,7 +195,7 @@ class MultiResolutionGP(CovarianceModel):
             f"Joint draws at {len(points):,} sites, with {counts.max():,.0f} in one leaf,",
             "Draw at fewer sites, or use ConjugateNNGPRegressor.",
         )
-        solution = self._solve()
+        solution = self._factor()
 
         def roots(leaf: _Leaf) -> tuple[Floats, Floats]:
             own = points[members[leaf.number]]
@@ -230,7 +220,7 @@ class MultiResolutionGP(CovarianceModel):
         return draw
 
     def precision(self) -> Precision:
-        solution, values = self._solve(), self.sites.values
+        solution, values = self._factor(), self.sites.values
         solved, diagonal = np.empty(values.shape), np.empty(len(values))
 
         def fill(leaf: _Leaf) -> None:
@@ -243,6 +233,3 @@ class MultiResolutionGP(CovarianceModel):
 
     def release(self) -> None:
         self.sites.memo.clear()  # the neighbours that tuning has found
-
-    def drop_factor(self) -> None:
-        self.keeps_factor, self._cached = False, None
