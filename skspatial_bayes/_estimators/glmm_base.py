@@ -12,17 +12,17 @@ from skspatial_bayes._geometry.search import NeighborSearch
 from skspatial_bayes._geometry.sites import distinct_sites
 from skspatial_bayes._inference.generalized.distributions import OutcomeDistribution
 from skspatial_bayes._inference.generalized.fitting import Data, learn_anisotropy
+from skspatial_bayes._inference.generalized.rows import Rows, sum_by
+from skspatial_bayes._inference.generalized.scaling import Scaling
 from skspatial_bayes._inference.samples import PosteriorSamples, check_draw_request
 from skspatial_bayes._inference.summary import Estimate, Summary
 from skspatial_bayes._inputs.table import Table
 from skspatial_bayes._likelihoods.binary import Bernoulli
 from skspatial_bayes._likelihoods.counts import Poisson
 from skspatial_bayes._mosaic import parameters
-from skspatial_bayes._mosaic.basis import ExponentialBasis
+from skspatial_bayes._mosaic.basis import MaternBasis
 from skspatial_bayes._mosaic.fitting import fit_mosaic
-from skspatial_bayes._mosaic.problem import Rows, sum_by
 from skspatial_bayes._mosaic.sampling import PosteriorSampler
-from skspatial_bayes._mosaic.scaling import Scaling
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_level, check_option
 from skspatial_bayes._runtime.threads import map_chunks
@@ -133,14 +133,14 @@ class MosaicGLMM(SpatialEstimator):
         anisotropy: Any = None,
         n_partitions: int | str = "auto",
         partition: str = "balanced",
-        basis: str = "exponential",
+        basis: str = "matern",
         n_knots: int | str = "auto",
         basis_selection: str | None = "auto",
         blend: str = "smooth",
         radius: float | str = "auto",
         beta_prior: tuple[Any, Any] | None = None,
         sigma2_prior: tuple[float, float] | None = None,
-        inference: str = "laplace",
+        inference: str = "ep",
         n_draws: int = 500,
         n_warmup: int = 200,
         n_chains: int = 4,
@@ -214,7 +214,8 @@ class MosaicGLMM(SpatialEstimator):
         self.n_partitions_ = len(patches)
         self.intercept_, self.coef_ = beta[:, 0], beta[:, 1:]
         self.sigma2_ = np.array([patch.sigma2 for patch in patches])
-        self.phi_ = 1 / (basis.length * width) if isinstance(basis, ExponentialBasis) else None
+        self.phi_ = 1 / (basis.length * width) if isinstance(basis, MaternBasis) else None
+        self.nu_ = basis.nu if isinstance(basis, MaternBasis) else None
         self.n_knots_ = np.array([patch.n_basis for patch in patches])
         self.radius_ = self._mosaic.territories.radii * width
         sampled = self._mosaic.n_draws > 0

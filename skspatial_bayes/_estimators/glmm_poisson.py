@@ -9,8 +9,7 @@ from skspatial_bayes._estimators.glmm_base import MosaicGLMM, with_shared_docs
 from skspatial_bayes._estimators.rates import RateRegressor
 from skspatial_bayes._inputs.layout import Layout
 from skspatial_bayes._inputs.table import read_vector
-from skspatial_bayes._likelihoods.counts import Poisson
-from skspatial_bayes._mosaic.dispersion import size_of_one_count
+from skspatial_bayes._likelihoods.counts import Poisson, size_of_one_count
 from skspatial_bayes._runtime.checks import check_number
 from skspatial_bayes._runtime.persistence import public
 
@@ -68,14 +67,14 @@ class SMBGLMMPoisson(RateRegressor, MosaicGLMM):
         anisotropy: Any = None,
         n_partitions: int | str = "auto",
         partition: str = "balanced",
-        basis: str = "exponential",
+        basis: str = "matern",
         n_knots: int | str = "auto",
         basis_selection: str | None = "auto",
         blend: str = "smooth",
         radius: float | str = "auto",
         beta_prior: tuple[Any, Any] | None = None,
         sigma2_prior: tuple[float, float] | None = None,
-        inference: str = "laplace",
+        inference: str = "ep",
         n_draws: int = 500,
         n_warmup: int = 200,
         n_chains: int = 4,

@@ -4,11 +4,12 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
+from skspatial_bayes._inference.generalized.scaling import Scaling
 from skspatial_bayes._mosaic.fitting import Settings
 from skspatial_bayes._mosaic.mcmc import Schedule
 from skspatial_bayes._mosaic.problem import InverseGammaPrior, NormalPrior
-from skspatial_bayes._mosaic.scaling import Scaling
 from skspatial_bayes._runtime.checks import check_count, check_number, check_option, draw_seed
 
 _LEAST_DRAWS = 8  # R-hat halves each chain, and needs a variance from each half
@@ -17,10 +18,10 @@ _LEAST_DRAWS = 8  # R-hat halves each chain, and needs a variance from each half
 def read_settings(params: dict[str, Any], scaling: Scaling) -> Settings:
     """Validate the result of ``get_params``, and convert it to the model's units."""
     check_option("partition", params["partition"], ("balanced", "agglomerative"))
-    check_option("basis", params["basis"], ("exponential", "thin_plate"))
+    check_option("basis", params["basis"], ("matern", "exponential", "thin_plate"))
     check_option("basis_selection", params["basis_selection"], ("auto", "lasso", None))
     check_option("blend", params["blend"], ("smooth", "cutoff"))
-    check_option("inference", params["inference"], ("laplace", "mcmc"))
+    check_option("inference", params["inference"], ("ep", "laplace", "mcmc"))
     check_count("n_partitions", params["n_partitions"], also=("auto",))
     check_count("n_knots", params["n_knots"], also=("auto",))
     check_number("radius", params["radius"], also=("auto",))
@@ -38,6 +39,7 @@ def read_settings(params: dict[str, Any], scaling: Scaling) -> Settings:
         n_partitions=given.get("n_partitions"),
         agglomerative=params["partition"] == "agglomerative",
         thin_plate=thin_plate,
+        learn_smoothness=params["basis"] != "exponential",
         n_knots=given.get("n_knots"),
         lasso=thin_plate if selection == "auto" else selection == "lasso",
         smooth=params["blend"] == "smooth",
@@ -61,7 +63,9 @@ def _read_beta_prior(prior: Any, scaling: Scaling) -> NormalPrior | None:
             covariance = np.diag(np.broadcast_to(covariance, size))
         if not (np.isfinite(covariance).all() and np.allclose(covariance, covariance.T)):
             raise ValueError("cov is not finite and symmetric")
-        return scaling.prior(np.broadcast_to(mean, size), covariance)
+        root = solve_triangular(np.linalg.cholesky(covariance), scaling.to_user, lower=True)
+        centre = solve_triangular(scaling.to_user, np.broadcast_to(mean, size))
+        return NormalPrior(centre, root.T @ root)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"beta_prior must be None or (mean, cov) for {size} coefficient(s), the intercept "

@@ -120,10 +120,6 @@ class Likelihood(ABC):
         """How the dispersion scales with the size of a typical outcome."""
         return 1.0
 
-    def noise_effect(self, variance: Floats) -> tuple[Floats, Floats]:
-        """The gain and shift of ``eta`` that mimic averaging over normal noise in it."""
-        return np.ones_like(variance), np.zeros_like(variance)
-
 
 class LogLink(Likelihood):
     """Predicted rates are held below ``ceiling``; the fit ignores it."""
@@ -144,9 +140,6 @@ class LogLink(Likelihood):
 
     def link(self, expected: Floats) -> Floats:
         return np.log(expected)
-
-    def noise_effect(self, variance: Floats) -> tuple[Floats, Floats]:
-        return np.ones_like(variance), variance / 2
 
     def inverse_link(self, eta: Floats) -> Floats:
         return np.exp(np.clip(eta, -LARGEST_EXPONENT, self.top))

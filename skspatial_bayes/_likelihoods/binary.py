@@ -12,7 +12,6 @@ from skspatial_bayes._runtime.persistence import saved
 # The trapezoid rule beats Gauss-Hermite when a wide normal meets the steep logistic curve.
 _NODES = np.linspace(-5, 5, 81)
 _WEIGHTS = special.softmax(-(_NODES**2) / 2)
-_ATTENUATION = (16 * np.sqrt(3) / (15 * np.pi)) ** 2  # matches the logistic curve to a probit
 _LEAST_PROBABILITY = 1e-12
 
 
@@ -46,9 +45,6 @@ class Bernoulli(Likelihood):
 
     def link(self, expected: Floats) -> Floats:
         return special.logit(expected)
-
-    def noise_effect(self, variance: Floats) -> tuple[Floats, Floats]:
-        return (1 + _ATTENUATION * variance) ** -0.5, np.zeros_like(variance)
 
     def inverse_link(self, eta: Floats) -> Floats:
         """The probability, never quite 0 or 1."""

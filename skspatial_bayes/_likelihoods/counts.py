@@ -10,6 +10,9 @@ from skspatial_bayes._likelihoods.base import LogLink, Range, bounded_exp, softp
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.persistence import saved
 
+_ROUNDING = 1e-6
+_MOST_EVENTS = 1000
+
 
 @saved("mosaic.poisson")
 @dataclass(frozen=True)
@@ -93,3 +96,19 @@ class NegativeBinomial(LogLink):
 
     def sample(self, rate: Floats, size: Floats, rng: np.random.Generator) -> Any:
         return rng.poisson(rng.gamma(1 / self.dispersion, self.dispersion * rate * size))
+
+
+def size_of_one_count(y: Floats) -> float:
+    """Return what one event adds to y, which is the dispersion of Poisson counts in that unit.
+
+    Counts that were divided by a volume or an effort vary less than their mean.
+    """
+    if np.all(y == np.round(y)):
+        return 1.0
+    values = np.unique(y)
+    least = values[values > 0][0]
+    if values[0] == 0 or len(values) == 1:
+        return min(1.0, float(least))
+    steps = np.diff(values)  # without zeros, the least value may be many events
+    step = steps[steps > _ROUNDING * values[1:]].min(initial=least)
+    return min(1.0, float(max(step, least / _MOST_EVENTS)))

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg, special
 from scipy.spatial.distance import cdist
 
+from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._runtime.arrays import Bools, Floats
 from skspatial_bayes._runtime.persistence import saved
+from skspatial_bayes.covariance import Matern
+from skspatial_bayes.covariance._domain import Axes
 
 # Keeps the knots' correlation matrix positive definite when two of them nearly coincide.
 _JITTER = 1e-9
@@ -18,17 +22,23 @@ _JITTER = 1e-9
 
 @saved("mosaic.exponential_basis")
 @dataclass(frozen=True)
-class ExponentialBasis:
-    """The predictive process of a field with correlation ``exp(-distance / length)``."""
+class MaternBasis:
+    """The predictive process of a Matern field of decay ``1 / length`` and smoothness ``nu``."""
 
     knots: Floats
     length: float
+    nu: float = 0.5
+
+    @cached_property
+    def _covariance(self) -> Covariance:
+        form = Matern(nu=self.nu, phi=1 / self.length, anisotropy=None)
+        return Covariance(form, Axes(self.knots.shape[1]), 0.0)
 
     def radial(self, sites: Floats) -> Floats:
         """One bump for each knot: the columns among which the lasso chooses."""
-        values = cdist(sites, self.knots)
-        values *= -1 / self.length
-        return np.exp(values, out=values)
+        if not len(self.knots):
+            return np.empty((len(sites), 0))
+        return self._covariance.matrix(sites, np.array(self.knots))
 
     def evaluator(self) -> Callable[[Floats], Floats]:
         """Return the map from sites to basis values; factorises the knots' matrix once."""
@@ -40,9 +50,9 @@ class ExponentialBasis:
         """Share of the field's variance that the knots miss: 0 at a knot, 1 far away."""
         return np.maximum(1 - np.einsum("ij,ij->i", values, values), 0)
 
-    def subset(self, keep: Bools) -> ExponentialBasis:
+    def subset(self, keep: Bools) -> MaternBasis:
         """The basis on some of the knots."""
-        return ExponentialBasis(self.knots[keep], self.length)
+        return replace(self, knots=self.knots[keep])
 
 
 @saved("mosaic.thin_plate_basis")
@@ -74,7 +84,7 @@ class ThinPlateBasis:
         return self.radial
 
     def unresolved(self, values: Floats) -> Floats:
-        """Nothing: the splines are the whole model."""
+        """Nothing that grows with sigma2. What splines miss is the patch's ``missed``."""
         return np.zeros(len(values))
 
     def subset(self, keep: Bools) -> ThinPlateBasis:
@@ -82,7 +92,7 @@ class ThinPlateBasis:
         return ThinPlateBasis(self.knots[keep], self.centre[keep], self.lower, self.upper)
 
 
-Basis = ExponentialBasis | ThinPlateBasis
+Basis = MaternBasis | ThinPlateBasis
 
 
 def invert_upper(factor: Floats) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import Delaunay
 from scipy.spatial.distance import cdist
 
-from skspatial_bayes._mosaic.problem import sum_by
+from skspatial_bayes._inference.generalized.rows import sum_by
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.checks import check_memory
 

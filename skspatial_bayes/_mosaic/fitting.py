@@ -9,12 +9,15 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skspatial_bayes._geometry.partitions import balanced_tiles, group_rows
+from skspatial_bayes._inference.generalized import wild_counts
+from skspatial_bayes._inference.generalized.rows import Rows, sum_by
 from skspatial_bayes._likelihoods.base import Likelihood
 from skspatial_bayes._likelihoods.counts import Poisson
-from skspatial_bayes._mosaic import laplace, pooling, wild_counts
+from skspatial_bayes._mosaic import pooling
 from skspatial_bayes._mosaic.blending import Territories
 from skspatial_bayes._mosaic.clustering import agglomerate
-from skspatial_bayes._mosaic.dispersion import estimate_dispersion
+from skspatial_bayes._mosaic.glm import fit_glm
+from skspatial_bayes._mosaic.kernel import learn_kernel
 from skspatial_bayes._mosaic.mcmc import Schedule
 from skspatial_bayes._mosaic.mosaic import Mosaic
 from skspatial_bayes._mosaic.patch import (
@@ -26,7 +29,7 @@ from skspatial_bayes._mosaic.patch import (
     count_candidates,
     fit_patch,
 )
-from skspatial_bayes._mosaic.problem import InverseGammaPrior, NormalPrior, Problem, Rows, sum_by
+from skspatial_bayes._mosaic.problem import InverseGammaPrior, NormalPrior, Problem
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.checks import check_memory, warn
 from skspatial_bayes._runtime.threads import progress, run_jobs
@@ -49,6 +52,7 @@ class Settings:
     n_partitions: int | None
     agglomerative: bool
     thin_plate: bool
+    learn_smoothness: bool
     n_knots: int | None
     lasso: bool
     smooth: bool
@@ -64,14 +68,16 @@ class Settings:
 def fit_mosaic(rows: Rows, likelihood: Likelihood, settings: Settings) -> tuple[Mosaic, Ints]:
     """Return the fitted mosaic and each row's partition."""
     if settings.learn_dispersion:
-        rows = wild_counts.tame(
+        y = wild_counts.screen(
             rows,
             likelihood.dispersion,
-            lambda others: laplace.approximate(_plain_glm(others, likelihood)).mode,
+            lambda others: fit_glm(_plain_glm(others, likelihood)).beta,
+            np.arange(len(rows.y)),
+            lower=True,
         )
+        rows = replace(rows, y=y)
     glm = _plain_glm(rows, likelihood)
-    glm_fit = laplace.approximate(glm)
-    glm_beta = glm_fit.mode
+    glm_beta = fit_glm(glm).beta
     labels = _partition(rows, glm, glm_beta, settings)
     territories, members = _claim_territories(rows.sites, labels, settings)
     partitions = rows.split(members)
@@ -79,7 +85,8 @@ def fit_mosaic(rows: Rows, likelihood: Likelihood, settings: Settings) -> tuple[
 
     size = float(np.median(_sizes(territories.sites)))
     with progress("Pilot fit", total=1) as advance:
-        recipe = _learn_recipe(partitions, glm, glm_fit, size, settings)
+        vague = replace(glm.beta_prior, mean=glm_beta)
+        recipe = _learn_recipe(rows, partitions, likelihood, vague, size, settings)
         advance()
     rng = np.random.default_rng(settings.seed)
     jobs = [Job(*pair) for pair in zip(partitions, rng.integers(2**63, size=len(partitions)))]
@@ -156,25 +163,29 @@ def _check_memory(partitions: list[Rows], settings: Settings) -> None:
 
 
 def _learn_recipe(
-    partitions: list[Rows], glm: Problem, glm_fit: laplace.Laplace, size: float, settings: Settings
+    rows: Rows,
+    partitions: list[Rows],
+    likelihood: Likelihood,
+    vague: NormalPrior,
+    size: float,
+    settings: Settings,
 ) -> Recipe:
-    """Fill in from a pilot run what the settings leave open."""
+    """Fill in from pilot runs what the settings leave open."""
+    kernel, dispersion = learn_kernel(
+        rows, likelihood, size / 2, settings.learn_smoothness, settings.learn_dispersion
+    )
     pilot = pooling.Pilot(partitions, settings.n_jobs)
-    vague = replace(glm.beta_prior, mean=glm_fit.mode)
     recipe = Recipe(
-        likelihood=glm.likelihood,
+        likelihood=likelihood,
         beta_prior=settings.beta_prior or vague,
         variance_prior=None if settings.thin_plate else settings.variance_prior,
-        length=size,
+        kernel=kernel,
         n_knots=settings.n_knots,
         lasso=settings.lasso,
         schedule=settings.schedule,
     )
-    if settings.learn_dispersion and isinstance(glm.likelihood, Poisson):
-        start = estimate_dispersion(glm, glm_fit, glm.likelihood.dispersion)
-        recipe = replace(recipe, likelihood=pilot.learn_dispersion(recipe, glm.likelihood, start))
-    if not settings.thin_plate:
-        recipe = pilot.learn_length(recipe, size / 2)
+    if settings.learn_dispersion and isinstance(likelihood, Poisson):
+        recipe = replace(recipe, likelihood=pilot.learn_dispersion(recipe, likelihood, dispersion))
 
     pool_beta = settings.beta_prior is None
     pool_variance = settings.variance_prior is None and not settings.thin_plate
@@ -186,7 +197,7 @@ def _learn_recipe(
             prior = pooling.pool_variance(trials)
             recipe = replace(recipe, variance_prior=prior, log_sigma2_guess=prior.centre)
     if settings.thin_plate:
-        recipe = replace(recipe, length=None, variance_prior=settings.variance_prior)
+        recipe = replace(recipe, thin_plate=True, variance_prior=settings.variance_prior)
     return recipe
 
 
@@ -205,7 +216,7 @@ def _choose_cutoff(
 ) -> tuple[Territories, list[Job]]:
     """Take the radius that best predicts held-out sites.
 
-    The radius plays no part in the fit, so one Laplace fit serves every candidate. The returned
+    The radius plays no part in the fit, so one fit without MCMC serves every candidate. The returned
     jobs keep that fit's bases, which spares the final fit a second lasso.
     """
     share = min(_HELD_OUT_SHARE, _MOST_HELD_OUT / sum(len(job.rows.sites) for job in jobs))
@@ -230,7 +241,7 @@ def _choose_cutoff(
         return float(likelihood.log_density(y, likelihood.link(predicted) + offset) @ weights)
 
     radii = np.full(len(jobs), max(size * _CUTOFF_RADII, key=held_out_score))
-    jobs = [job._replace(basis=patch.basis) for job, patch in zip(jobs, patches)]
+    jobs = [job._replace(like=patch) for job, patch in zip(jobs, patches)]
     return replace(territories, radii=radii), jobs
 
 
@@ -250,7 +261,7 @@ def _warn_about_fit(
         )
     if failures := sum(not patch.converged for patch in patches):
         warn(
-            f"The search for the posterior mode did not converge in {failures} of {len(patches)} "
+            f"Expectation propagation did not converge in {failures} of {len(patches)} "
             "partitions. Look for extreme counts or covariates.",
             ConvergenceWarning,
         )
@@ -272,4 +283,4 @@ def _has_spatial_signal(
     to_beat = sum(patch.log_evidence for patch in patches) - _LEAST_EVIDENCE_OF_SIGNAL
     if sum(glm.log_likelihood(glm.eta(glm_beta)) for glm in plain) < to_beat:
         return True
-    return sum(laplace.approximate(glm).log_evidence for glm in plain) < to_beat
+    return sum(fit_glm(glm).log_evidence for glm in plain) < to_beat

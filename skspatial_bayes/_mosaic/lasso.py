@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from skspatial_bayes._mosaic import laplace
+from skspatial_bayes._mosaic.glm import fit_glm
 from skspatial_bayes._mosaic.problem import Problem
 from skspatial_bayes._runtime.arrays import Floats
 
@@ -30,7 +30,7 @@ def fit_lasso(problem: Problem) -> tuple[Floats, float]:
     spread = column_spreads(problem)
     problem = replace(problem, design=replace(design, basis=design.basis / spread))
     plain = replace(problem, design=replace(design, basis=design.basis[:, :0]))
-    theta = np.concatenate([np.zeros(m), laplace.approximate(plain).mode])
+    theta = np.concatenate([np.zeros(m), fit_glm(plain).beta])
 
     penalty = 0.0
     for iteration in range(_MAX_STEPS):

@@ -1,10 +1,11 @@
-"""Markov chain Monte Carlo for one partition, preconditioned by its Laplace approximation.
+"""Markov chain Monte Carlo for one partition, preconditioned by its normal approximation.
 
-Under that approximation theta given sigma2 is normal, and in one fixed basis its precision
-is diagonal for every sigma2. Standardising theta accordingly gives a vector ``z`` that is
-nearly N(0, I) and nearly independent of sigma2, which removes the usual funnel. The sampler
-alternates Hamiltonian moves of ``z`` with Metropolis moves of ``log(sigma2)``. Both are
-accepted on the exact posterior, so a poor approximation costs speed, not correctness.
+Under that approximation theta given sigma2 is normal, and in one fixed basis its precision is about
+diagonal for every sigma2. Given both, e is normal and independent between sites. Standardising them
+accordingly gives a vector ``z`` that is nearly N(0, I) and nearly independent of sigma2, which
+removes the usual funnel. The sampler alternates Hamiltonian moves of ``z`` with Metropolis moves of
+``log(sigma2)``. All are accepted on the exact posterior, so a poor approximation costs speed, not
+correctness.
 """
 
 from __future__ import annotations
@@ -12,17 +13,18 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
-from skspatial_bayes._mosaic.laplace import Laplace
-from skspatial_bayes._mosaic.problem import Problem, VariancePrior
+from skspatial_bayes._mosaic.posterior import Posterior
+from skspatial_bayes._mosaic.problem import VariancePrior
 from skspatial_bayes._runtime.arrays import Floats
 
 _TRAJECTORY = np.pi / 2  # a quarter period takes a standard normal to an independent point
 _MAX_LEAPS = 32
 _HAMILTONIAN_ACCEPTANCE = 0.8
 _METROPOLIS_ACCEPTANCE = 0.44
-_VARIANCE_MOVES = 2
+_CELL, _N_CELLS = 0.5, 101  # of log(sigma2), on both sides of the approximation's
+_FLATTENING = 0.7  # the power of the surveyed density, whose lesser hills may be understated
 
 
 @dataclass(frozen=True)
@@ -35,94 +37,101 @@ class Schedule:
 
 
 def sample(
-    problem: Problem,
-    prior: VariancePrior,
-    fit: Laplace,
-    schedule: Schedule,
-    rng: np.random.Generator,
+    fit: Posterior, prior: VariancePrior, schedule: Schedule, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Return theta and sigma2, each with chains on the first axis and draws on the second."""
-    chains = _Chains(_Target(problem, prior, fit), schedule.n_chains, rng)
-    theta = np.empty((schedule.n_chains, schedule.n_draws, len(fit.mode)))
+    theta = np.empty((schedule.n_chains, schedule.n_draws, len(fit.mean)))
     sigma2 = np.empty((schedule.n_chains, schedule.n_draws))
-    leap, jump = len(fit.mode) ** -0.25, 1.0
+    leap, jump = _TRAJECTORY / 2, 1.0
 
     # A diverging trajectory overflows, and is then rejected.
     with np.errstate(over="ignore", invalid="ignore"):
+        chains = _Chains(_Target(fit, prior), schedule.n_chains, rng)
         for sweep in range(-schedule.n_warmup, schedule.n_draws):
-            leap_rate = chains.move_coefficients(leap)
-            jump_rate = np.mean([chains.move_variance(jump) for _ in range(_VARIANCE_MOVES)])
+            if sweep in (-schedule.n_warmup, -(schedule.n_warmup // 2)):
+                survey = chains.survey_variance()
+            leap_rate, jump_rate = chains.move_coefficients(leap), chains.move_variance(jump)
+            chains.redraw_variance(survey)
             if sweep < 0:
                 gain = (sweep + schedule.n_warmup + 1) ** -0.6
                 leap *= np.exp(gain * (leap_rate - _HAMILTONIAN_ACCEPTANCE))
                 jump *= np.exp(gain * (jump_rate - _METROPOLIS_ACCEPTANCE))
             else:
-                theta[:, sweep] = chains.target.theta(chains.z, chains.log_sigma2)[0].T
+                theta[:, sweep] = chains.target.given(chains.log_sigma2).theta(chains.z)
                 sigma2[:, sweep] = np.exp(chains.log_sigma2)
     return theta, sigma2
 
 
-def _score(problem: Problem, theta: Floats) -> Floats:
-    slope, _ = problem.derivatives(problem.eta(theta))
-    return problem.design.transpose_times(slope)
-
-
 class _Target:
-    """The posterior of ``(z, log sigma2)``. Arrays have one column a chain."""
+    """The posterior of ``(z, log sigma2)``. Arrays have one row a chain."""
 
-    def __init__(self, problem: Problem, prior: VariancePrior, fit: Laplace) -> None:
-        self.problem, self.prior, self.fit = problem, prior, fit
-        self.m = m = problem.design.n_basis
+    def __init__(self, fit: Posterior, prior: VariancePrior) -> None:
+        self.fit, self.prior, m = fit, prior, fit.problem.design.n_basis
         share, rotation = linalg.eigh(fit.factor[:m].T @ fit.factor[:m] / fit.sigma2)
-        self.prior_share = np.clip(share, 0, 1)[:, None]  # of the precision along each axis
+        self.prior_share = np.clip(share, 0, 1)  # of the precision along each axis
         self.axes = fit.factor @ rotation
-        # sigma2 moves the mode through the prior, and through the variance that the knots miss.
-        self.pull = (self.axes[:m].T @ fit.mode[:m] / fit.sigma2)[:, None]
-        low, high = (_score(problem.given(k * fit.sigma2), fit.mode) for k in (0.5, 1.5))
-        self.push = (self.axes.T @ (high - low))[:, None]
+        self.pull = fit.mean[:m] @ self.axes[:m] / fit.sigma2  # of the prior on the mean
+        self.size = len(fit.mean) + len(fit.site_values)
 
-    def theta(self, z: Floats, log_sigma2: Floats) -> tuple[Floats, Floats]:
-        """Return theta, and the scale that ``z`` has along each axis."""
-        ratio = self.fit.sigma2 * np.exp(-log_sigma2)
-        scale = (1 - self.prior_share + ratio * self.prior_share) ** -0.5
-        position = scale * z + scale**2 * (1 - ratio) * (self.pull + self.push / ratio)
-        return self.fit.mode[:, None] + self.axes @ position, scale
+    def given(self, log_sigma2: Floats) -> _Conditional:
+        return _Conditional(self, log_sigma2)
 
-    def log_density(self, z: Floats, log_sigma2: Floats) -> Floats:
+
+class _Conditional:
+    """The target at one sigma2 for each chain. ``z`` stands for theta, and then for e."""
+
+    def __init__(self, target: _Target, log_sigma2: Floats) -> None:
+        self.target, self.log_sigma2, fit = target, log_sigma2, target.fit
+        ratio = fit.sigma2 * np.exp(-log_sigma2)[:, None]
+        self.scale = (1 - target.prior_share + ratio * target.prior_share) ** -0.5
+        self.shift = self.scale**2 * (1 - ratio) * target.pull
+        noise = fit.problem.noise(np.exp(log_sigma2))
+        damping = 1 / (1 + fit.site_precisions * noise)
+        self.noise_sd, self.spread = np.sqrt(noise), np.sqrt(damping)
+        self.gain = self.noise_sd * damping * fit.site_precisions
+
+    def theta(self, z: Floats) -> Floats:
+        mean = self.target.fit.mean
+        return mean + (self.scale * z[:, : len(mean)] + self.shift) @ self.target.axes.T
+
+    def log_density(self, z: Floats) -> Floats:
         """Log posterior density, with the Jacobian of the standardisation."""
-        theta, scale = self.theta(z, log_sigma2)
-        eta, _ = self._eta(theta, log_sigma2)
-        gap, restoring = self._prior_terms(theta, log_sigma2)
-        return (
-            self.problem.log_likelihood(eta.T)
-            - np.sum(gap * restoring, axis=0) / 2
-            - self.m * log_sigma2 / 2
-            + self.prior.log_density(log_sigma2)
-            + np.log(scale).sum(axis=0)
-        )
+        problem, (theta, white, eta) = self.target.fit.problem, self._unpack(z)
+        penalty = np.sum((theta - problem.prior_mean) * self._restoring(theta), axis=1)
+        penalty += np.einsum("ij,ij->i", white, white) + problem.design.n_basis * self.log_sigma2
+        jacobian = np.log(self.scale).sum(axis=1) + np.log(self.spread).sum(axis=1)
+        prior = self.target.prior.log_density(self.log_sigma2)
+        return problem.log_likelihood(eta) - penalty / 2 + prior + jacobian
 
-    def gradient(self, z: Floats, log_sigma2: Floats) -> Floats:
-        """Gradient of `log_density` in ``z``."""
-        theta, scale = self.theta(z, log_sigma2)
-        eta, gain = self._eta(theta, log_sigma2)
-        slope = gain * self.problem.derivatives(eta.T)[0].T
-        restoring = self._prior_terms(theta, log_sigma2)[1]
-        return scale * (self.axes.T @ (self.problem.design.transpose_times(slope) - restoring))
+    def gradient(self, z: Floats) -> Floats:
+        """Gradient of `log_density`."""
+        fit, (theta, white, eta) = self.target.fit, self._unpack(z)
+        design, slope = fit.problem.design, fit.problem.derivatives(eta)[0]
+        by_site = design.by_site(slope.T).T
+        in_white = self.noise_sd * by_site - white
+        through_e, m = self.gain * in_white, design.n_basis
+        in_beta = slope @ design.fixed - through_e @ fit.site_design[:, m:]
+        in_theta = np.hstack([(by_site - through_e) @ design.basis, in_beta])
+        in_theta -= self._restoring(theta)
+        return np.hstack([self.scale * (in_theta @ self.target.axes), self.spread * in_white])
 
-    def _eta(self, theta: Floats, log_sigma2: Floats) -> tuple[Floats, Floats | float]:
-        """`Problem.given` for each chain: the linear predictor, and its gain on the design."""
-        problem = self.problem
-        offset, linear = problem.offset[:, None], problem.design.times(theta)
-        if problem.unresolved is None:
-            return offset + linear, 1.0
-        variance = np.outer(problem.unresolved[problem.design.site_of_row], np.exp(log_sigma2))
-        gain, shift = problem.likelihood.noise_effect(variance)
-        return offset + shift + gain * linear, gain
+    def _unpack(self, z: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return theta, e over its prior sd, and the linear predictor."""
+        fit, theta = self.target.fit, self.theta(z)
+        design, m = fit.problem.design, fit.problem.design.n_basis
+        field, beta = theta[:, :m] @ design.basis.T, theta[:, m:]
+        residuals = fit.site_values - field - beta @ fit.site_design[:, m:].T
+        white = self.gain * residuals + self.spread * z[:, len(fit.mean) :]
+        field += self.noise_sd * white
+        eta = field.take(design.site_of_row, axis=1) + beta @ design.fixed.T + fit.problem.offset
+        return theta, white, eta
 
-    def _prior_terms(self, theta: Floats, log_sigma2: Floats) -> tuple[Floats, Floats]:
-        """Return theta less its prior mean, and the prior precision times that."""
-        gap, precision = theta - self.problem.prior_mean[:, None], self.problem.beta_prior.precision
-        return gap, np.vstack([gap[: self.m] * np.exp(-log_sigma2), precision @ gap[self.m :]])
+    def _restoring(self, theta: Floats) -> Floats:
+        """The prior precision times theta's distance from its prior mean."""
+        problem = self.target.fit.problem
+        m, prior = problem.design.n_basis, problem.beta_prior
+        on_delta = theta[:, :m] * np.exp(-self.log_sigma2)[:, None]
+        return np.hstack([on_delta, (theta[:, m:] - prior.mean) @ prior.precision])
 
 
 class _Chains:
@@ -130,42 +139,66 @@ class _Chains:
 
     def __init__(self, target: _Target, n_chains: int, rng: np.random.Generator) -> None:
         self.target, self.rng = target, rng
-        self.z = rng.standard_normal((len(target.fit.mode), n_chains))
-        self.log_sigma2 = np.log(target.fit.sigma2) + rng.standard_normal(n_chains)
-        self.height = target.log_density(self.z, self.log_sigma2)
+        centre = np.log([target.fit.sigma2])
+        self.cells = centre + _CELL * (np.arange(_N_CELLS) - _N_CELLS // 2)
+        self.z = rng.standard_normal((n_chains, target.size))
+        self.log_sigma2 = centre + rng.standard_normal(n_chains)
+        self.height = target.given(self.log_sigma2).log_density(self.z)
         # Where zeros abound, a normal draw can land on a cliff that no trajectory leaves.
-        while (stranded := self.height < self._peak() - 2 * len(self.z) - 20).any():
-            self.z[:, stranded] /= 2
-            self.log_sigma2[stranded] = (self.log_sigma2[stranded] + np.log(target.fit.sigma2)) / 2
-            self.height = target.log_density(self.z, self.log_sigma2)
+        floor = target.given(centre).log_density(0 * self.z[:1]) - target.size - 20
+        while (stranded := self.height < floor).any():
+            self.z[stranded] /= 2
+            self.log_sigma2[stranded] = (self.log_sigma2[stranded] + centre) / 2
+            self.height = target.given(self.log_sigma2).log_density(self.z)
 
     def move_coefficients(self, leap: float) -> float:
-        """One Hamiltonian trajectory in ``z``."""
+        """One Hamiltonian trajectory in ``z``.
+
+        It turns exactly as under a standard normal, and only the rest of the gradient kicks it
+        (Shahbaba et al. 2014). So a value of e for each site does not shorten the leaps.
+        """
         n_leaps = min(int(np.ceil(_TRAJECTORY / leap)), _MAX_LEAPS)
-        size = min(leap, _TRAJECTORY / n_leaps) * self.rng.uniform(0.8, 1.2, len(self.height))
-        momentum = self.rng.standard_normal(self.z.shape)
-        energy = np.sum(momentum**2, axis=0) / 2
-        z = self.z
+        size = min(leap, _TRAJECTORY / n_leaps) * self.rng.uniform(0.8, 1.2, (len(self.z), 1))
+        target, cos, sin = self.target.given(self.log_sigma2), np.cos(size / 2), np.sin(size / 2)
+        z, momentum = self.z, self.rng.standard_normal(self.z.shape)
+        energy = np.sum(momentum**2, axis=1) / 2
         for _ in range(n_leaps):
-            z = z + size / 2 * momentum
-            momentum += size * self.target.gradient(z, self.log_sigma2)
-            z += size / 2 * momentum
-        return self._accept(z, self.log_sigma2, energy - np.sum(momentum**2, axis=0) / 2)
+            z, momentum = cos * z + sin * momentum, cos * momentum - sin * z
+            momentum += size * (target.gradient(z) + z)
+            z, momentum = cos * z + sin * momentum, cos * momentum - sin * z
+        return self._accept(z, target, energy - np.sum(momentum**2, axis=1) / 2)
 
     def move_variance(self, jump: float) -> float:
         """One random-walk step in ``log(sigma2)``."""
-        proposal = self.log_sigma2 + jump * self.rng.standard_normal(len(self.height))
-        return self._accept(self.z, proposal, 0.0)
+        proposal = self.log_sigma2 + jump * self.rng.standard_normal(len(self.z))
+        return self._accept(self.z, self.target.given(proposal), 0.0)
 
-    def _accept(self, z: Floats, log_sigma2: Floats, bonus: Floats | float) -> float:
-        height = self.target.log_density(z, log_sigma2)
+    def survey_variance(self) -> Floats:
+        """Return a probability for each cell of ``log(sigma2)``, from its density given ``z``."""
+        heights = [
+            self.target.given(np.full(len(self.z), x)).log_density(self.z) for x in self.cells
+        ]
+        finite = np.nan_to_num(heights, nan=-1e300, neginf=-1e300)
+        return special.softmax(_FLATTENING * finite, axis=0).mean(axis=1)
+
+    def redraw_variance(self, survey: Floats) -> float:
+        """Propose ``log(sigma2)`` afresh from a survey.
+
+        A prior that peaks near 0 gives the posterior a second hill there, far from the data's, and
+        a random walk hardly ever crosses between them.
+        """
+        new = self.rng.choice(_N_CELLS, len(self.z), p=survey)
+        proposal = self.cells[new] + _CELL * self.rng.uniform(-0.5, 0.5, len(new))
+        old = np.rint((self.log_sigma2 - self.cells[0]) / _CELL).astype(int)
+        way_back = np.where((old >= 0) & (old < _N_CELLS), survey.take(old, mode="clip"), 0.0)
+        with np.errstate(divide="ignore"):
+            return self._accept(self.z, self.target.given(proposal), np.log(way_back / survey[new]))
+
+    def _accept(self, z: Floats, target: _Conditional, bonus: Floats | float) -> float:
+        height = target.log_density(z)
         chance = np.nan_to_num(np.exp(np.minimum(height - self.height + bonus, 0)))
         moved = self.rng.random(len(chance)) < chance
-        self.z = np.where(moved, z, self.z)
-        self.log_sigma2 = np.where(moved, log_sigma2, self.log_sigma2)
+        self.z = np.where(moved[:, None], z, self.z)
+        self.log_sigma2 = np.where(moved, target.log_sigma2, self.log_sigma2)
         self.height = np.where(moved, height, self.height)
         return float(chance.mean())
-
-    def _peak(self) -> float:
-        fit = self.target.fit
-        return float(self.target.log_density(np.zeros((len(fit.mode), 1)), np.log([fit.sigma2]))[0])

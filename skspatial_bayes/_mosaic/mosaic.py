@@ -53,7 +53,7 @@ class Mosaic:
 
     @property
     def n_draws(self) -> int:
-        """The number of MCMC draws kept; 0 for the Laplace approximation."""
+        """The number of MCMC draws kept; 0 without MCMC."""
         draws = self.patches[0].theta_draws
         return 0 if draws is None else len(draws)
 
@@ -138,5 +138,7 @@ class Mosaic:
             rows, weight = share.points[block], share.field[block]
             values = evaluate(points[rows])
             unresolved = weight**2 * patch.sigma2 * patch.basis.unresolved(values)
+            # All patches' splines miss the same detail, so averaging them does not lessen it.
+            unresolved += (weight**2 if self.territories.smooth else weight) * patch.missed
             features = np.hstack([weight[:, None] * values, share.fixed[block, None] * fixed[rows]])
             yield _Block(share.partition, rows, features, unresolved)

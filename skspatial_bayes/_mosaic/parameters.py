@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from skspatial_bayes._inference.generalized.scaling import Scaling
 from skspatial_bayes._mosaic.patch import Patch
-from skspatial_bayes._mosaic.scaling import Scaling
 from skspatial_bayes._runtime.arrays import Floats
 
 _N_SCORES = 1000

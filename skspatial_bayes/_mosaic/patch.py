@@ -9,16 +9,19 @@ import numpy as np
 from scipy import linalg
 
 from skspatial_bayes._geometry.knots import place_knots
+from skspatial_bayes._inference.generalized.problem import PseudoData
+from skspatial_bayes._inference.generalized.rows import Rows
 from skspatial_bayes._likelihoods.base import Likelihood
-from skspatial_bayes._mosaic import laplace, mcmc
-from skspatial_bayes._mosaic.basis import Basis, ExponentialBasis, ThinPlateBasis
+from skspatial_bayes._mosaic import mcmc
+from skspatial_bayes._mosaic.basis import Basis, MaternBasis, ThinPlateBasis
 from skspatial_bayes._mosaic.diagnostics import diagnose
+from skspatial_bayes._mosaic.kernel import Kernel
 from skspatial_bayes._mosaic.lasso import fit_lasso
+from skspatial_bayes._mosaic.posterior import Posterior, tune
 from skspatial_bayes._mosaic.problem import (
     LogNormalPrior,
     NormalPrior,
     Problem,
-    Rows,
     VariancePrior,
 )
 from skspatial_bayes._runtime.arrays import Floats
@@ -28,41 +31,43 @@ FEWEST_KNOTS, MOST_KNOTS = 100, 400
 MOST_CANDIDATES = 1000
 _KNOTS_PER_FREEDOM = 6
 _VAGUE_SPREAD = 2.5
+_JUDGEMENTS = 2
 
 
 @dataclass(frozen=True)
 class Recipe:
     """What all partitions' fits have in common.
 
-    ``length`` is the exponential basis' range; None asks for thin-plate splines. ``n_knots=None``
-    is automatic, ``variance_prior=None`` is vague, and ``schedule=None`` asks for no MCMC.
+    ``n_knots=None`` is automatic, ``variance_prior=None`` is vague, and ``schedule=None`` asks for
+    no MCMC.
     """
 
     likelihood: Likelihood
     beta_prior: NormalPrior
     variance_prior: VariancePrior | None
-    length: float | None
+    kernel: Kernel
     n_knots: int | None
+    thin_plate: bool = False
     lasso: bool = False
     schedule: mcmc.Schedule | None = None
     log_sigma2_guess: float = 0.0
 
 
 class Job(NamedTuple):
-    """One partition's rows, with its basis if that is already chosen."""
+    """One partition's rows, and an earlier fit if its basis is to be kept."""
 
     rows: Rows
     seed: int
-    basis: Basis | None = None
+    like: Patch | None = None
 
 
 class LocalFit(NamedTuple):
-    """A partition's model and its Laplace approximation at the best sigma2."""
+    """A partition's model, and its normal approximation at the best sigma2."""
 
     basis: Basis
-    problem: Problem
     variance_prior: VariancePrior
-    fit: laplace.Laplace
+    posterior: Posterior
+    converged: bool
 
 
 @saved("mosaic.patch")
@@ -71,7 +76,8 @@ class Patch:
     """A partition's posterior: theta has this mean, and covariance ``factor @ factor.T``.
 
     After MCMC, the draws are kept too, with the least effective sample size and the greatest
-    R-hat of any parameter. The large arrays are in single precision.
+    R-hat of any parameter. The large arrays are in single precision. ``missed`` is the variance
+    of the field that splines leave out.
     """
 
     basis: Basis
@@ -84,6 +90,7 @@ class Patch:
     sigma2_draws: Floats | None = None
     ess: float | None = None
     rhat: float | None = None
+    missed: float = 0.0
 
     @property
     def n_basis(self) -> int:
@@ -101,15 +108,13 @@ class Patch:
 
 def fit_patch(recipe: Recipe, job: Job) -> Patch:
     """Fit a partition from start to finish."""
-    basis, problem, prior, fit = fit_locally(recipe, job.rows, job.basis)
-    mean = laplace.posterior_mean(problem, fit)
-    factor = fit.factor.astype(np.float32)
-    patch = Patch(basis, mean, factor, fit.sigma2, fit.log_evidence, fit.converged)
+    basis, prior, fit, converged = fit_locally(recipe, job.rows, job.like)
+    mean, factor, missed = fit.mean, fit.factor.astype(np.float32), fit.problem.missed
+    patch = Patch(basis, mean, factor, fit.sigma2, fit.log_evidence(), converged, missed=missed)
     if recipe.schedule is None:
         return patch
 
-    rng = np.random.default_rng(job.seed)
-    theta, sigma2 = mcmc.sample(problem, prior, replace(fit, mode=mean), recipe.schedule, rng)
+    theta, sigma2 = mcmc.sample(fit, prior, recipe.schedule, np.random.default_rng(job.seed))
     ess, rhat = diagnose(np.dstack([theta, sigma2]))
     theta = theta.reshape(-1, len(mean))
     variances, axes = linalg.eigh(np.atleast_2d(np.cov(theta.T)))
@@ -125,18 +130,18 @@ def fit_patch(recipe: Recipe, job: Job) -> Patch:
     )
 
 
-def fit_locally(recipe: Recipe, rows: Rows, basis: Basis | None = None) -> LocalFit:
-    """Choose a basis unless one is given, and tune sigma2."""
-    if basis is not None:
-        return _tune(recipe, rows, basis)
-    if recipe.n_knots is None and recipe.length is not None and not recipe.lasso:
+def fit_locally(recipe: Recipe, rows: Rows, like: Patch | None = None) -> LocalFit:
+    """Choose a basis unless it is to be like another patch's, and tune sigma2."""
+    if like is not None:
+        return _tune(recipe, rows, like.basis, missed=like.missed)
+    if recipe.n_knots is None and not recipe.thin_plate and not recipe.lasso:
         return _fit_with_enough_knots(recipe, rows)
     basis = _lay_basis(recipe, rows, recipe.n_knots or count_candidates(len(rows.sites)))
     if recipe.lasso:
         candidates = basis.radial(rows.sites)
         theta, _ = fit_lasso(Problem.of(rows, candidates, recipe.likelihood, recipe.beta_prior))
         basis = basis.subset(theta[: len(basis.knots)] != 0)
-    return _tune(recipe, rows, basis)
+    return (_fit_splines if recipe.thin_plate else _tune)(recipe, rows, basis)
 
 
 def count_candidates(n_sites: int) -> int:
@@ -147,29 +152,50 @@ def count_candidates(n_sites: int) -> int:
 def _fit_with_enough_knots(recipe: Recipe, rows: Rows) -> LocalFit:
     """Fit with few knots, and again with more if the data show more detail than they hold."""
     local = _tune(recipe, rows, _lay_basis(recipe, rows, FEWEST_KNOTS))
-    freedom = local.fit.field_freedom(len(local.basis.knots))
-    n_knots = min(round(_KNOTS_PER_FREEDOM * freedom), MOST_KNOTS, len(rows.sites))
+    fit = local.posterior
+    n_knots = min(round(_KNOTS_PER_FREEDOM * fit.field_freedom), MOST_KNOTS, len(rows.sites))
     if n_knots < 1.25 * FEWEST_KNOTS:
         return local
-    recipe = replace(recipe, log_sigma2_guess=float(np.log(local.fit.sigma2)))
-    return _tune(recipe, rows, _lay_basis(recipe, rows, n_knots))
+    recipe = replace(recipe, log_sigma2_guess=float(np.log(fit.sigma2)))
+    return _tune(recipe, rows, _lay_basis(recipe, rows, n_knots), fit.pseudo)
+
+
+def _fit_splines(recipe: Recipe, rows: Rows, basis: Basis) -> LocalFit:
+    """Give e the variance that the splines miss of a Matern field.
+
+    Splines have no such variance of their own, and binary data cannot tell it from their noise. So
+    a Matern fit judges them: where each site is left out in turn, the variance that they claim
+    must equal their expected squared error.
+    """
+    matern = replace(recipe, thin_plate=False, variance_prior=None)
+    judge = _fit_with_enough_knots(matern, rows).posterior
+    truth, doubt = judge.leave_sites_out()
+    missed, pseudo = float(np.median(doubt)), judge.pseudo
+    for _ in range(_JUDGEMENTS):
+        fit = _tune(recipe, rows, basis, pseudo, missed).posterior
+        mean, claimed = fit.leave_sites_out()
+        errors = (mean - truth) ** 2 + doubt
+        # As shares of the claim, or the few sites that no other informs would decide.
+        weights = claimed**-2.0
+        missed = max(missed + float(np.average(errors - claimed, weights=weights)), 0.0)
+        pseudo = fit.pseudo
+    return _tune(recipe, rows, basis, pseudo, missed)
 
 
 def _lay_basis(recipe: Recipe, rows: Rows, n_knots: int) -> Basis:
     knots = place_knots(rows.sites, n_knots, "maxmin")
-    if recipe.length is None:
+    if recipe.thin_plate:
         return ThinPlateBasis.over(rows.sites, knots)
-    return ExponentialBasis(knots, recipe.length)
+    return MaternBasis(knots, *recipe.kernel)
 
 
-def _tune(recipe: Recipe, rows: Rows, basis: Basis) -> LocalFit:
+def _tune(
+    recipe: Recipe, rows: Rows, basis: Basis, pseudo: PseudoData | None = None, missed: float = 0.0
+) -> LocalFit:
     values = basis.evaluator()(rows.sites)
-    unresolved = basis.unresolved(values)
     problem = Problem.of(rows, values, recipe.likelihood, recipe.beta_prior)
-    if unresolved.any():
-        problem = replace(problem, unresolved=unresolved)
+    problem = replace(problem, unresolved=basis.unresolved(values), missed=missed)
     # The log(sigma2) at which the field has unit variance. Splines are far from normalised.
-    unit = -float(np.log(np.mean(np.square(values).sum(axis=1) + unresolved) or 1))
+    unit = -float(np.log(problem.field_variances.mean() or 1))
     prior = recipe.variance_prior or LogNormalPrior(unit, _VAGUE_SPREAD)
-    fit = laplace.tune(problem, prior, unit + recipe.log_sigma2_guess)
-    return LocalFit(basis, problem, prior, fit)
+    return LocalFit(basis, prior, *tune(problem, prior, unit + recipe.log_sigma2_guess, pseudo))

@@ -1,7 +1,7 @@
 """Learn from a pilot fit of a few partitions what one alone holds too few rows to tell.
 
-That is the range of the field, the dispersion of counts, and priors for sigma2 and beta. Every
-partition then departs from those priors as far as its own rows demand.
+That is the dispersion of counts, and priors for sigma2 and beta. Every partition then departs
+from those priors as far as its own rows demand.
 """
 
 from __future__ import annotations
@@ -12,20 +12,19 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
+from skspatial_bayes._inference.generalized.rows import Rows
 from skspatial_bayes._likelihoods.counts import Poisson
-from skspatial_bayes._mosaic.dispersion import estimate_dispersion
-from skspatial_bayes._mosaic.laplace import climb
 from skspatial_bayes._mosaic.patch import FEWEST_KNOTS, Recipe, fit_locally
-from skspatial_bayes._mosaic.problem import LogNormalPrior, NormalPrior, Rows
+from skspatial_bayes._mosaic.problem import LogNormalPrior, NormalPrior
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.threads import run_jobs
 
 Result = TypeVar("Result")
 
 _N_PILOTS = 8
-_LOG_LENGTH_SPREAD = 1.5
+_WIDEST = 30.0  # bound on log rates and their variances, against overflow
 _MAX_DISPERSION_ROUNDS = 10
 _LEAST_DISPERSION = 1.5  # anything less is as likely chance, or detail that the knots miss
 _LEAST_LOG_SIGMA2_SPREAD = 1.0
@@ -36,14 +35,13 @@ _BETA_SPREADS = np.geomspace(0.02, 2.5, 40)
 class Trial(NamedTuple):
     """What the pilot keeps of one partition's fit."""
 
-    log_posterior: float
     log_sigma2: float
     beta_mean: Floats
     beta_variance: Floats
 
 
 class Pilot:
-    """Fits a few evenly spaced partitions with a small exponential basis."""
+    """Fits a few evenly spaced partitions with a small Matern basis."""
 
     def __init__(self, partitions: list[Rows], n_jobs: int | None) -> None:
         count = min(_N_PILOTS, len(partitions))
@@ -61,7 +59,7 @@ class Pilot:
         return run_jobs(partial(function, recipe), self.partitions, self.n_jobs, prefer=None)
 
     def learn_dispersion(self, recipe: Recipe, likelihood: Poisson, start: float) -> Poisson:
-        """Iterate the estimate of the dispersion down from that of the plain GLM.
+        """Iterate the estimate of the dispersion down from that of one regression for the map.
 
         From below, the field would bend through every count and leave no residual to see.
         ``likelihood`` has the least dispersion, that of Poisson counts.
@@ -77,21 +75,6 @@ class Pilot:
             if dispersion > 0.9 * tempered.dispersion:
                 break
         return tempered
-
-    def learn_length(self, recipe: Recipe, start: float) -> Recipe:
-        """Set the range with the greatest evidence, under a wide prior around ``start``."""
-        prior = LogNormalPrior(float(np.log(start)), _LOG_LENGTH_SPREAD)
-        guess = recipe.log_sigma2_guess
-
-        def log_posterior(log_length: float) -> float:
-            nonlocal guess
-            trials = self.run(replace(recipe, length=np.exp(log_length), log_sigma2_guess=guess))
-            guess = float(np.median([trial.log_sigma2 for trial in trials]))
-            evidence = sum(trial.log_posterior for trial in trials)
-            return evidence + float(prior.log_density(log_length))
-
-        length = float(np.exp(climb(log_posterior, prior.centre, stride=1.0)[0]))
-        return replace(recipe, length=length, log_sigma2_guess=guess)
 
 
 def pool_variance(trials: list[Trial]) -> LogNormalPrior:
@@ -125,16 +108,26 @@ def pool_beta(trials: list[Trial], vague: NormalPrior) -> NormalPrior:
 
 
 def _dispersion(recipe: Recipe, rows: Rows, least: float) -> float:
-    local = fit_locally(recipe, rows)
-    return estimate_dispersion(local.problem, local.fit, least)
+    """Return the dispersion, from ``least`` up, that gives leave-one-out residuals unit variance.
+
+    Ordinary residuals would miss a field that bends through single counts. Uncertainty about the
+    rate, which includes the variance that the knots miss, does not count as dispersion.
+    """
+    eta, variance, _ = fit_locally(recipe, rows).posterior.cavities
+    mean = np.exp(np.clip(eta + rows.offset + variance / 2, -_WIDEST, _WIDEST))
+    rate_variance = mean**2 * np.expm1(np.minimum(variance, _WIDEST))
+    squares = (rows.y - mean) ** 2
+
+    def excess(log_dispersion: float) -> float:
+        return float(np.mean(squares / (np.exp(log_dispersion) * mean + rate_variance))) - 1
+
+    if excess(np.log(least)) <= 0:
+        return least
+    most = 2 * np.mean(squares / mean)
+    return float(np.exp(optimize.brentq(excess, np.log(least), np.log(most))))
 
 
 def _trial(recipe: Recipe, rows: Rows) -> Trial:
-    _, problem, prior, fit = fit_locally(recipe, rows)
-    m, log_sigma2 = problem.design.n_basis, float(np.log(fit.sigma2))
-    return Trial(
-        log_posterior=fit.log_evidence + float(prior.log_density(log_sigma2)),
-        log_sigma2=log_sigma2,
-        beta_mean=fit.mode[m:],
-        beta_variance=np.square(fit.factor[m:]).sum(axis=1),
-    )
+    fit = fit_locally(recipe, rows).posterior
+    m = fit.problem.design.n_basis
+    return Trial(float(np.log(fit.sigma2)), fit.mean[m:], np.square(fit.factor[m:]).sum(axis=1))

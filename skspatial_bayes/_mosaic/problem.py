@@ -1,54 +1,20 @@
-"""One partition's regression: ``eta = offset + Phi delta + X beta``, and its priors.
+"""One partition's regression: ``eta = offset + Phi delta + X beta + e``, and its priors.
 
 Coefficients are stacked as ``theta = (delta, beta)`` throughout, the intercept first in beta.
+``e`` is what the basis misses of the field. It is independent between sites.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from skspatial_bayes._likelihoods.base import Likelihood
-from skspatial_bayes._runtime.arrays import Bools, Floats, Ints
-
-
-def sum_by(labels: Ints, values: Floats, n_labels: int = 0) -> Floats:
-    """Sum the values that share a label."""
-    return np.bincount(labels, values, n_labels).astype(float, copy=False)
-
-
-@dataclass(frozen=True)
-class Rows:
-    """Training rows. Row ``i`` lies at ``sites[site_of_row[i]]``; the sites are distinct.
-
-    A row counts as many times as its weight.
-    """
-
-    sites: Floats
-    site_of_row: Ints
-    fixed: Floats
-    y: Floats
-    offset: Floats
-    weights: Floats
-
-    def columns(self, rows: Ints | Bools) -> tuple[Floats, Floats, Floats, Floats]:
-        """Return what some rows hold beside their site."""
-        return self.fixed[rows], self.y[rows], self.offset[rows], self.weights[rows]
-
-    def split(self, site_sets: list[Ints]) -> list[Rows]:
-        """Return the rows at each set of sites. The sets may overlap."""
-        order = np.argsort(self.site_of_row, kind="stable")
-        counts = np.bincount(self.site_of_row)
-        starts = np.cumsum(counts) - counts
-        subsets = []
-        for sites in site_sets:
-            local_site = np.repeat(np.arange(len(sites)), counts[sites])
-            rank_at_site = np.arange(len(local_site)) - np.searchsorted(local_site, local_site)
-            rows = order[starts[sites][local_site] + rank_at_site]
-            subsets.append(Rows(self.sites[sites], local_site, *self.columns(rows)))
-        return subsets
+from skspatial_bayes._inference.generalized.problem import Factors
+from skspatial_bayes._inference.generalized.rows import Rows, sum_by
+from skspatial_bayes._likelihoods.base import Likelihood, Outcomes
+from skspatial_bayes._runtime.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -76,11 +42,11 @@ class Design:
 
     def transpose_times(self, values: Floats) -> Floats:
         """``A.T @ values``, for a vector or a matrix."""
-        return np.concatenate([self.basis.T @ self._by_site(values), self.fixed.T @ values])
+        return np.concatenate([self.basis.T @ self.by_site(values), self.fixed.T @ values])
 
     def gram(self, weight: Floats) -> Floats:
         """``A.T @ diag(weight) @ A``."""
-        scaled = self.basis * np.sqrt(self._by_site(weight))[:, None]
+        scaled = self.basis * np.sqrt(self.by_site(weight))[:, None]
         gram = np.empty((self.n_columns, self.n_columns))
         m = self.n_basis
         gram[:m, :m] = scaled.T @ scaled
@@ -88,21 +54,16 @@ class Design:
         gram[m:, :m] = gram[:m, m:].T
         return gram
 
-    def row_variances(self, factor: Floats) -> Floats:
-        """Diagonal of ``A @ factor @ factor.T @ A.T``, for an upper triangular factor."""
-        m = self.n_basis
-        own, shared = self.basis @ factor[:m, :m], self.times(factor[:, m:])
-        return np.square(own).sum(axis=1)[self.site_of_row] + np.square(shared).sum(axis=1)
-
     @cached_property
     def _rows_are_sites(self) -> bool:
         return np.array_equal(self.site_of_row, np.arange(len(self.basis)))
 
-    def _by_site(self, values: Floats) -> Floats:
+    def by_site(self, values: Floats) -> Floats:
+        """Sum the rows at each site."""
         if self._rows_are_sites:
             return values
         if values.ndim == 2:
-            return np.column_stack([self._by_site(column) for column in values.T])
+            return np.column_stack([self.by_site(column) for column in values.T])
         return sum_by(self.site_of_row, values, len(self.basis))
 
 
@@ -125,6 +86,10 @@ class LogNormalPrior:
         """Log density of ``log(sigma2)``, up to a constant."""
         return -(((log_sigma2 - self.centre) / self.spread) ** 2) / 2
 
+    def slopes(self, log_sigma2: float) -> tuple[float, float]:
+        """Slope and negated curvature of `log_density`."""
+        return (self.centre - log_sigma2) / self.spread**2, self.spread**-2
+
 
 @dataclass(frozen=True)
 class InverseGammaPrior:
@@ -137,16 +102,20 @@ class InverseGammaPrior:
         """Log density of ``log(sigma2)``, up to a constant."""
         return -self.shape * log_sigma2 - self.scale * np.exp(-log_sigma2)
 
+    def slopes(self, log_sigma2: float) -> tuple[float, float]:
+        """Slope and negated curvature of `log_density`."""
+        bend = self.scale * float(np.exp(-log_sigma2))
+        return bend - self.shape, bend
+
 
 VariancePrior = LogNormalPrior | InverseGammaPrior
 
 
 @dataclass(frozen=True)
-class Problem:
+class Problem(Factors):
     """A GLMM with ``delta ~ N(0, sigma2 I)``.
 
-    ``unresolved`` is the variance at each site, over sigma2, that the knots miss. Predictions add
-    it, so the fit must allow for it too: see `given`.
+    At each site, e has the variance ``sigma2 * unresolved + missed``.
     """
 
     design: Design
@@ -155,7 +124,8 @@ class Problem:
     weights: Floats
     likelihood: Likelihood
     beta_prior: NormalPrior
-    unresolved: Floats | None = None
+    unresolved: Floats | float = 0.0
+    missed: float = 0.0
 
     @classmethod
     def of(
@@ -178,19 +148,27 @@ class Problem:
         precision[m:, m:] = self.beta_prior.precision
         return precision
 
-    def given(self, sigma2: float) -> Problem:
-        """Fold the effect of the unresolved variance into the design and the offset."""
-        if self.unresolved is None:
-            return self
-        design = self.design
-        gain, shift = self.likelihood.noise_effect(sigma2 * self.unresolved)
-        fixed = design.fixed * gain[design.site_of_row, None]
-        design = replace(design, basis=design.basis * gain[:, None], fixed=fixed)
-        offset = self.offset + shift[design.site_of_row]
-        return replace(self, design=design, offset=offset, unresolved=None)
+    def outcomes(self, likelihood: Likelihood) -> Outcomes:
+        return Outcomes(self.y, self.offset, self.weights / self.copies)
+
+    def noise(self, sigma2: Floats | float) -> Floats:
+        """The variance of e, with the sites on the last axis."""
+        unresolved = np.broadcast_to(self.unresolved, len(self.design.basis))
+        return np.multiply.outer(sigma2, unresolved) + self.missed
+
+    @cached_property
+    def field_variances(self) -> Floats:
+        """The prior variance of the field at each site, over sigma2."""
+        return np.einsum("ij,ij->i", self.design.basis, self.design.basis) + self.unresolved
+
+    @cached_property
+    def regression_variances(self) -> Floats:
+        """The prior variance of each row's ``X beta``."""
+        fixed = self.design.fixed
+        return np.einsum("ij,ij->i", fixed @ np.linalg.inv(self.beta_prior.precision), fixed)
 
     def eta(self, theta: Floats) -> Floats:
-        """The linear predictor, offset included."""
+        """The linear predictor, with the offset and without e."""
         return self.offset + self.design.times(theta)
 
     def log_likelihood(self, eta: Floats) -> Floats:

@@ -7,12 +7,11 @@ import numpy as np
 from skspatial_bayes._inference.generalized.conditional import Conditional
 from skspatial_bayes._inference.generalized.problem import Problem
 from skspatial_bayes._inference.generalized.propagation import State
+from skspatial_bayes._inference.generalized.rows import Rows
+from skspatial_bayes._inference.generalized.wild_counts import screen
 from skspatial_bayes._likelihoods.base import Likelihood
-from skspatial_bayes._likelihoods.counts import NegativeBinomial, Poisson
+from skspatial_bayes._likelihoods.counts import NegativeBinomial, Poisson, size_of_one_count
 from skspatial_bayes._models.covariance import Covariance
-from skspatial_bayes._mosaic.dispersion import size_of_one_count
-from skspatial_bayes._mosaic.problem import Rows
-from skspatial_bayes._mosaic.wild_counts import find_wild
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.checks import warn
 
@@ -20,14 +19,6 @@ _MIN_SIGNAL = 3.0  # gain in log evidence over sites that are independent
 _DISPERSIONS = (0.03, 0.2, 1.0)
 _OVERDISPERSED = 10.0, 0.01  # gain in leave-one-out log score: in all, and for each row
 _LEAST_COUNT = 0.5
-_LOWERED = (
-    "So that they do not bend the map, they are lowered to the highest nearby. Check them; set "
-    "dispersion to a number to fit them as they are."
-)
-_KEPT = (
-    "That bends the map and widens every interval. Check them, or use "
-    "likelihood='negative_binomial' with dispersion='auto', which is robust to them."
-)
 
 
 def screen_counts(rows: Rows, positions: Ints, lower: bool) -> Floats:
@@ -41,13 +32,7 @@ def screen_counts(rows: Rows, positions: Ints, lower: bool) -> Floats:
     def regress(kept: Rows) -> Floats:
         return np.linalg.lstsq(kept.fixed, np.log(kept.y + 0.5) - kept.offset)[0]
 
-    (wild, highest_nearby), y = find_wild(rows, 1.0, regress), rows.y.copy()
-    if len(wild):
-        where = np.sort(positions[wild])[:10].tolist()
-        outcome = _LOWERED if lower else _KEPT
-        warn(f"{len(wild)} count(s) tower over all nearby, at position(s) {where}. {outcome}")
-        y[wild] = highest_nearby if lower else y[wild]
-    return y
+    return screen(rows, 1.0, regress, positions, lower)
 
 
 def warn_of_misfit(

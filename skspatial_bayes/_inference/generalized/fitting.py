@@ -16,6 +16,8 @@ from skspatial_bayes._inference.generalized.propagation import (
     Propagation,
     first_pseudo_data,
 )
+from skspatial_bayes._inference.generalized.rows import Rows, sum_by
+from skspatial_bayes._inference.generalized.scaling import Scaling
 from skspatial_bayes._inference.screening import find_copies
 from skspatial_bayes._inference.search_space import Specification
 from skspatial_bayes._likelihoods.base import Likelihood, LogLink
@@ -23,8 +25,6 @@ from skspatial_bayes._likelihoods.binary import Bernoulli
 from skspatial_bayes._likelihoods.counts import NegativeBinomial, Poisson
 from skspatial_bayes._likelihoods.student import StudentT
 from skspatial_bayes._models.observations import Observations, neutral_metric
-from skspatial_bayes._mosaic.problem import Rows, sum_by
-from skspatial_bayes._mosaic.scaling import Scaling
 from skspatial_bayes._runtime.arrays import Bools, Floats, Ints
 from skspatial_bayes._runtime.checks import warn
 from skspatial_bayes._runtime.persistence import saved
@@ -36,6 +36,7 @@ from skspatial_bayes.covariance._forms import is_auto
 MAX_SWEEPS = 200
 _BULK = 0.98
 _SITES_FOR_ANISOTROPY = 8000
+_ROWS_PER_SITE = 8
 _PRIOR_SD = 3.0  # of a standardised coefficient, on the scale of a log or a logit
 _WIDE_PRIOR_SD = 30.0  # under the identity link, in robust sds of y
 
@@ -141,16 +142,26 @@ def _problem(data: Data, scaling: Design, level: float, n_neighbors: int) -> Pro
     return Problem(rows, data.y, data.size, data.weights, level, n_neighbors)
 
 
+def sample_problem(data: Data, likelihood: Likelihood, n_sites: int, n_neighbors: int) -> Problem:
+    """Return the problem on at most so many sites, and a few rows for each of those."""
+    data = _merge_copies(data, likelihood)[0]
+    problem = _problem(data, Design.of(data, _PRIOR_SD), _level(data, likelihood), n_neighbors)
+    if problem.n_sites > n_sites:
+        problem = problem.take(problem.rows.pick(n_sites, clustered=True))
+    if (n_rows := len(problem.y)) > (most := _ROWS_PER_SITE * n_sites):
+        problem = problem.take(
+            np.sort(np.random.default_rng(0).choice(n_rows, most, replace=False))
+        )
+    return problem
+
+
 def learn_anisotropy(data: Data, likelihood: Bernoulli | Poisson, axes: Axes) -> Floats:
     """Return the map of space under which an exponential field suits a sample of the sites best."""
     model: Likelihood = likelihood
     if isinstance(likelihood, Poisson):  # or patchy and wild counts would bend the map
         data = data._replace(y=_capped(data) / likelihood.step)
         model = NegativeBinomial(1.0, likelihood.ceiling)
-    data = _merge_copies(data, model)[0]
-    problem = _problem(data, Design.of(data, _PRIOR_SD), _level(data, model), 15)
-    if problem.n_sites > _SITES_FOR_ANISOTROPY:
-        problem = problem.take(problem.rows.pick(_SITES_FOR_ANISOTROPY, clustered=True))
+    problem = sample_problem(data, model, _SITES_FOR_ANISOTROPY, 15)
     choices = [Specification(Exponential(), axes, "auto")]
     with progress("Finding the anisotropy") as advance:
         return learn(problem, model, [*model.parameters], choices, advance).covariance.anisotropy

@@ -19,6 +19,7 @@ from skspatial_bayes._inference.generalized.conditional import PseudoEvidence
 from skspatial_bayes._inference.generalized.problem import Problem, PseudoData
 from skspatial_bayes._inference.generalized.propagation import (
     Cavities,
+    Gains,
     Propagation,
     Stride,
     first_pseudo_data,
@@ -33,8 +34,8 @@ from skspatial_bayes._runtime.arrays import Floats
 _MAX_ROUNDS = 40
 _NEW_NEIGHBORS = (0, 3, 8)  # rounds; later they hold still, so that the search can settle
 _TOLERANCE = 0.01  # in log evidence, and at least a millionth of the rows
+_ROUGH_TOLERANCE = 0.05
 _SWEEP_TOLERANCE = 0.03
-_MOST_GAIN = 4.0
 _PRIOR_SD = 3.0
 _NUDGE = 1e-4
 
@@ -74,7 +75,10 @@ class Shapes:
 
 
 def _space_of(choice: Specification, problem: Problem, likelihood: Likelihood) -> SearchSpace:
-    space = SearchSpace(choice, problem.rows)
+    return _limit_variance(SearchSpace(choice, problem.rows), likelihood)
+
+
+def _limit_variance(space: SearchSpace, likelihood: Likelihood) -> SearchSpace:
     lows, noise = space.bounds[0], space.mask("delta2")
     lows[noise] = np.maximum(lows[noise], -np.log(likelihood.most_variance))
     return space
@@ -100,6 +104,7 @@ class _Search:
     point: Floats
     pseudo: PseudoData
     on_pass: Callable[[], object]
+    tolerance: float = _TOLERANCE
     stride: Stride = field(default_factory=Stride)
 
     @property
@@ -119,14 +124,13 @@ class _Search:
         space, shapes = self.space, self.shapes
         free = np.flatnonzero(space.in_use(self.point) & with_form)
         bounds = np.hstack([space.bounds[:, free], shapes.bounds])
-        gains = np.ones(bounds.shape[1])
-        last_step: Floats = np.zeros(len(gains))
-        tolerance = max(_TOLERANCE, 1e-6 * len(self.problem.y))
+        gains = Gains(bounds.shape[1])
+        tolerance = max(self.tolerance, 1e-6 * len(self.problem.y))
         for number in range(max_rounds):
             if number in _NEW_NEIGHBORS:
                 guide = space.decode(self.point)
             cavities, settled = self.sweep(guide, max_sweeps=2 if number else 4)
-            if not len(gains):
+            if not bounds.size:
                 return True
             parts = [shapes.slopes(self.shape, cavities)]
             if len(free):
@@ -138,11 +142,7 @@ class _Search:
             step, promise = best_step((np.hstack(gradients), block_diag(*informations)), box, [])
             if promise < tolerance and settled:
                 return True
-            # Fixed pseudo-data hold the parameters back, so one that keeps going goes faster.
-            gains[step * last_step > 0] *= 1.5
-            gains[step * last_step < -0.25 * last_step**2] /= 2.5
-            gains, last_step = np.minimum(gains, _MOST_GAIN), step
-            here += np.clip(gains * step, *box)
+            here += np.clip(gains.lengthen(step), *box)
             self.point = self.point.copy()
             self.point[free], self.shape = np.split(here, [len(free)])
             if len(self.shape):
@@ -182,6 +182,31 @@ class _Search:
         return self.space is not candidates[0][0]
 
 
+def _start(
+    problem: Problem,
+    likelihood: Likelihood,
+    free: list[str],
+    space: SearchSpace,
+    on_pass: Callable[[], object],
+) -> _Search:
+    shapes, start = (
+        Shapes(problem, likelihood, free),
+        np.where(space.mask("delta2"), 0.0, space.usual),
+    )
+    pseudo = first_pseudo_data(problem, shapes.decode(shapes.usual))
+    return _Search(problem, shapes, shapes.usual, space, start, pseudo, on_pass)
+
+
+def learn_roughly(problem: Problem, likelihood: Likelihood, space: SearchSpace) -> Learned:
+    """Climb from the space's usual point, without exploring, to a fraction of a standard error."""
+    space = _limit_variance(space, likelihood)
+    search = _start(problem, likelihood, [*likelihood.parameters], space, lambda: None)
+    search.tolerance = _ROUGH_TOLERANCE
+    converged = search.alternate()
+    likelihood = search.shapes.decode(search.shape)
+    return Learned(space.decode(search.point), likelihood, search.pseudo, converged)
+
+
 def learn(
     problem: Problem,
     likelihood: Likelihood,
@@ -194,12 +219,10 @@ def learn(
         return Learned(SearchSpace(choices[0]).decode(np.empty(0)), likelihood, None, True)
     whole = problem.n_sites <= PILOT_SITES
     pilot = problem if whole else problem.take(problem.rows.pick(PILOT_SITES, clustered=True))
-    shapes, space = Shapes(pilot, likelihood, free), _space_of(choices[0], pilot, likelihood)
-    start = np.where(space.mask("delta2"), 0.0, space.usual)
-    pseudo = first_pseudo_data(pilot, shapes.decode(shapes.usual))
-    search = _Search(pilot, shapes, shapes.usual, space, start, pseudo, on_pass)
+    space = _space_of(choices[0], pilot, likelihood)
+    search = _start(pilot, likelihood, free, space, on_pass)
     converged = search.find_hill() if space.size else search.alternate()
     if len(choices) > 1 and search.take_better_form(choices[1:]):
         converged = search.alternate()
-    covariance, likelihood = search.space.decode(search.point), shapes.decode(search.shape)
+    covariance, likelihood = search.space.decode(search.point), search.shapes.decode(search.shape)
     return Learned(covariance, likelihood, search.pseudo if whole else None, converged)

@@ -1,5 +1,6 @@
 """The training rows, and the Gaussian pseudo-data that stand in for them."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -18,11 +19,27 @@ JITTER = 1e-4
 _LEAST_PREDICTION_NEIGHBORS = 30
 
 
+class Factors(ABC):
+    """The rows' likelihoods, which EP replaces. A row with a weight of k counts as k copies."""
+
+    y: Floats
+    weights: Floats
+
+    @cached_property
+    def copies(self) -> Floats:
+        """The equal factors that a row is made of. A weight below 1 tempers a single one."""
+        return np.maximum(self.weights, 1.0)
+
+    @abstractmethod
+    def outcomes(self, likelihood: Likelihood) -> Outcomes:
+        """Return one copy of each row."""
+
+
 @dataclass(frozen=True)
-class Problem:
+class Problem(Factors):
     """eta = level + design @ beta + w, with a standard normal prior on beta.
 
-    The design is ``rows.values``. A row with a weight of k counts as k copies.
+    The design is ``rows.values``.
     """
 
     rows: Observations
@@ -36,13 +53,7 @@ class Problem:
     def n_sites(self) -> int:
         return len(self.rows.sites.points)
 
-    @cached_property
-    def copies(self) -> Floats:
-        """The equal factors that a row is made of. A weight below 1 tempers a single one."""
-        return np.maximum(self.weights, 1.0)
-
     def outcomes(self, likelihood: Likelihood) -> Outcomes:
-        """Return one copy of each row."""
         y, offset, power = likelihood.outcomes(self.y, self.size)
         return Outcomes(y, offset + self.level, power * self.weights / self.copies)
 
@@ -82,17 +93,25 @@ class PseudoData(NamedTuple):
         values = (ours * self.values + theirs * other.values) / (ours + theirs)
         return PseudoData(values, ours + theirs)
 
-    def pool(self, rows: Observations) -> Pooled:
-        site, points = rows.sites.site_of_row, rows.sites.points
-        columns = np.column_stack([rows.values, self.values])
-        noise, within = 1 / np.bincount(site, self.precisions), np.zeros((columns.shape[1],) * 2)
-        means = np.empty((len(points), columns.shape[1]))
+    def by_site(self, design: Floats, site: Ints) -> tuple[Floats, Floats, Floats]:
+        """Return each site's precision and weighted mean of Z, and each row's contrast to that."""
+        columns, precisions = (
+            np.column_stack([design, self.values]),
+            np.bincount(site, self.precisions),
+        )
+        means = np.empty((len(precisions), columns.shape[1]))
         means[site] = columns
-        if len(points) < len(rows):
-            columns -= means[site]  # exactly 0 where rows agree
-            sums = np.column_stack([np.bincount(site, self.precisions * z) for z in columns.T])
-            shift = sums * noise[:, np.newaxis]
-            means += shift
-            columns -= shift[site]
-            within = columns.T @ (self.precisions[:, np.newaxis] * columns)
-        return Pooled(Sites.bare(points, means, noise, rows.n_space), within)
+        if len(means) == len(site):
+            return precisions, means, np.broadcast_to(0.0, columns.shape)
+        columns -= means[site]  # exactly 0 where rows agree
+        sums = np.column_stack([np.bincount(site, self.precisions * z) for z in columns.T])
+        shift = sums / precisions[:, np.newaxis]
+        columns -= shift[site]
+        return precisions, means + shift, columns
+
+    def pool(self, rows: Observations) -> Pooled:
+        precisions, means, contrasts = self.by_site(rows.values, rows.sites.site_of_row)
+        within = np.zeros((means.shape[1],) * 2)
+        if len(means) < len(rows):
+            within = contrasts.T @ (self.precisions[:, np.newaxis] * contrasts)
+        return Pooled(Sites.bare(rows.sites.points, means, 1 / precisions, rows.n_space), within)

@@ -5,12 +5,12 @@ give the cavity the mean and variance that its true likelihood would.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
 from skspatial_bayes._inference.generalized.conditional import Conditional
-from skspatial_bayes._inference.generalized.problem import Pooled, Problem, PseudoData
+from skspatial_bayes._inference.generalized.problem import Factors, Pooled, Problem, PseudoData
 from skspatial_bayes._likelihoods.base import Likelihood
 from skspatial_bayes._likelihoods.integrals import Tilted, tilt
 from skspatial_bayes._models.covariance import Covariance
@@ -21,6 +21,7 @@ EXACT_SITES = 300
 _DRAWS = (32, 128)  # fewest and most; in between, about _DRAW_WORK / n_sites
 _DRAW_WORK = 2**18
 _STRIDES = (0.1, 0.8)
+_MOST_GAIN = 4.0
 _FARTHEST = 1e3  # of a pseudo-datum from its row's mean
 _MOST_SURPRISE = 25.0  # its squared distance in its own sds, where a likelihood is not concave
 
@@ -32,7 +33,23 @@ class Cavities(NamedTuple):
     variance: Floats
     fitted: Floats
 
-    def tilt(self, problem: Problem, likelihood: Likelihood) -> Tilted:
+    @classmethod
+    def of(
+        cls, problem: Factors, pseudo: PseudoData, fitted: Floats, variance: Floats, prior: Floats
+    ) -> Self:
+        """Take one copy of each row out of its posterior. ``prior`` is its variance with no rows."""
+        own = pseudo.precisions / problem.copies
+        # Rounding, or the draws' error, must not leave a cavity much wider than the prior.
+        widened = 1 / np.maximum(1 / variance - own, 0.5 / prior)
+        return cls(fitted + widened * own * (fitted - pseudo.values), widened, fitted)
+
+    def log_stand_ins(self, problem: Factors, pseudo: PseudoData) -> Floats:
+        """Return the log of the mass that one copy of each pseudo-datum has under its cavity."""
+        precision = pseudo.precisions / problem.copies
+        inflation = 1 + precision * self.variance
+        return -(np.log(inflation) + precision * (pseudo.values - self.mean) ** 2 / inflation) / 2
+
+    def tilt(self, problem: Factors, likelihood: Likelihood) -> Tilted:
         return tilt(likelihood, problem.outcomes(likelihood), *self)
 
     def log_scores(self, problem: Problem, likelihood: Likelihood) -> Floats:
@@ -43,7 +60,7 @@ class Cavities(NamedTuple):
         )
 
 
-def match(problem: Problem, likelihood: Likelihood, cavities: Cavities) -> PseudoData:
+def match(problem: Factors, likelihood: Likelihood, cavities: Cavities) -> PseudoData:
     """Return the pseudo-data that match the tilted means, and the variances where they can."""
     _, mean, variance = cavities.tilt(problem, likelihood)
     slope = (mean - cavities.mean) / cavities.variance
@@ -54,10 +71,10 @@ def match(problem: Problem, likelihood: Likelihood, cavities: Cavities) -> Pseud
     return PseudoData(mean + slope / precision, precision * problem.copies)
 
 
-def first_pseudo_data(problem: Problem, likelihood: Likelihood) -> PseudoData:
-    """Match each row alone, under a standard normal."""
-    zeros = np.zeros(len(problem.y))
-    return match(problem, likelihood, Cavities(zeros, zeros + 1, zeros))
+def first_pseudo_data(problem: Factors, likelihood: Likelihood, centre: float = 0.0) -> PseudoData:
+    """Match each row alone, under a normal of unit variance."""
+    means = np.full(len(problem.y), centre)
+    return match(problem, likelihood, Cavities(means, np.ones(len(means)), means))
 
 
 class State(NamedTuple):
@@ -70,12 +87,7 @@ class State(NamedTuple):
     sd: Floats
 
     def log_evidence(self, problem: Problem, likelihood: Likelihood) -> float:
-        mean, variance, _ = self.cavities
-        precision = self.pseudo.precisions / problem.copies
-        inflation = 1 + precision * variance
-        stand_ins = (
-            -(np.log(inflation) + precision * (self.pseudo.values - mean) ** 2 / inflation) / 2
-        )
+        stand_ins = self.cavities.log_stand_ins(problem, self.pseudo)
         excess = self.cavities.log_scores(problem, likelihood) - stand_ins
         return self.conditional.log_evidence + float(problem.copies @ excess)
 
@@ -96,8 +108,65 @@ class Stride:
         self._last_move = move
 
 
+class Gains:
+    """Fixed pseudo-data hold the parameters back, so one that keeps going goes faster."""
+
+    def __init__(self, n_parameters: int) -> None:
+        self._gains = np.ones(n_parameters)
+        self._last_step: Floats = np.zeros(n_parameters)
+
+    def lengthen(self, step: Floats) -> Floats:
+        self._gains[step * self._last_step > 0] *= 1.5
+        self._gains[step * self._last_step < -0.25 * self._last_step**2] /= 2.5
+        self._gains, self._last_step = np.minimum(self._gains, _MOST_GAIN), step
+        return self._gains * step
+
+
+class Marginals(Protocol):
+    """What a sweep needs of the posterior under some pseudo-data."""
+
+    @property
+    def pseudo(self) -> PseudoData: ...
+
+    @property
+    def cavities(self) -> Cavities: ...
+
+    @property
+    def sd(self) -> Floats: ...
+
+
+AnyMarginals = TypeVar("AnyMarginals", bound=Marginals)
+
+
+def propagate(
+    problem: Factors,
+    likelihood: Likelihood,
+    condition: Callable[[PseudoData], AnyMarginals],
+    pseudo: PseudoData,
+    tolerance: float,
+    max_sweeps: int,
+    on_sweep: Callable[[], object] = lambda: None,
+    stride: Stride | None = None,
+) -> tuple[AnyMarginals, bool]:
+    """Sweep until a whole step would move the rows by about ``tolerance`` sds, or less.
+
+    ``condition`` is the Gaussian model: an NNGP, or one partition of a mosaic.
+    """
+    state, stride = condition(pseudo), stride or Stride()
+    for _ in range(max_sweeps):
+        matched = match(problem, likelihood, state.cavities)
+        before, state = state, condition(state.pseudo.towards(matched, stride.share))
+        on_sweep()
+        move = (state.cavities.fitted - before.cavities.fitted) / state.sd / stride.share
+        stretch = np.log(state.sd / before.sd) / stride.share
+        stride.follow(move)
+        if np.mean(move**2 + stretch**2) < tolerance**2:
+            return state, True
+    return state, False
+
+
 class Propagation:
-    """Sweeps under one covariance."""
+    """Sweeps of the NNGP under one covariance."""
 
     def __init__(self, problem: Problem, covariance: Covariance, guide: Covariance) -> None:
         self._problem, self._delta2 = problem, covariance.delta2
@@ -121,11 +190,8 @@ class Propagation:
         variance = self._field_variances(self._solver)[site] / delta2
         variance += np.square(unexplained @ conditional.root).sum(axis=1)
 
-        own = pseudo.precisions / problem.copies
         prior = 1 / delta2 + np.einsum("ij,ij->i", design, design)
-        # Rounding, or the draws' error, must not leave a cavity much wider than the prior.
-        widened = 1 / np.maximum(1 / variance - own, 0.5 / prior)
-        cavities = Cavities(fitted + widened * own * (fitted - pseudo.values), widened, fitted)
+        cavities = Cavities.of(problem, pseudo, fitted, variance, prior)
         return State(pseudo, pooled, conditional, cavities, np.sqrt(variance))
 
     def _field_variances(self, solver: LatentSolver) -> Floats:
@@ -142,15 +208,5 @@ class Propagation:
         on_sweep: Callable[[], object],
         stride: Stride | None = None,
     ) -> tuple[State, bool]:
-        """Sweep until a whole step would move the rows by about ``tolerance`` sds, or less."""
-        state, stride = self.state(pseudo), stride or Stride()
-        for _ in range(max_sweeps):
-            matched = match(self._problem, likelihood, state.cavities)
-            before, state = state, self.state(state.pseudo.towards(matched, stride.share))
-            on_sweep()
-            move = (state.cavities.fitted - before.cavities.fitted) / state.sd / stride.share
-            stretch = np.log(state.sd / before.sd) / stride.share
-            stride.follow(move)
-            if np.mean(move**2 + stretch**2) < tolerance**2:
-                return state, True
-        return state, False
+        settings = tolerance, max_sweeps, on_sweep, stride
+        return propagate(self._problem, likelihood, self.state, pseudo, *settings)

@@ -6,12 +6,11 @@ Taken at face value, one such count sets the dispersion, and so flattens the who
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from skspatial_bayes._geometry.search import NeighborSearch
-from skspatial_bayes._mosaic.problem import Rows
+from skspatial_bayes._inference.generalized.rows import Rows
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.checks import warn
 from skspatial_bayes._runtime.threads import chunks
@@ -21,9 +20,17 @@ _LEAST_EXCESS = float(np.log(4))
 _CHANCE_COUNTS = 3  # so many may turn up anywhere
 _FALSE_ALARMS = 0.01  # in a data set, if the excesses are exponential
 _PRIOR_EXCESSES = [0.25] * 3  # typical of Poisson counts; they decide where few rows have one
+_LOWERED = (
+    "So that they do not bend the map, they are lowered to the highest nearby. Check them; set "
+    "dispersion to a number to fit them as they are."
+)
+_KEPT = (
+    "That bends the map and widens every interval. Check them, or use "
+    "likelihood='negative_binomial' with dispersion='auto', which is robust to them."
+)
 
 
-def find_wild(rows: Rows, unit: float, fit_glm: Callable[[Rows], Floats]) -> tuple[Ints, Floats]:
+def _find_wild(rows: Rows, unit: float, fit_glm: Callable[[Rows], Floats]) -> tuple[Ints, Floats]:
     """Return the wild rows, and the highest count near each. One event adds ``unit`` to a count."""
     none = np.empty(0, dtype=np.intp), np.empty(0)
     if len(rows.y) <= _N_NEIGHBORS:
@@ -41,20 +48,17 @@ def find_wild(rows: Rows, unit: float, fit_glm: Callable[[Rows], Floats]) -> tup
     return wild, highest_nearby[wild]
 
 
-def tame(rows: Rows, unit: float, fit_glm: Callable[[Rows], Floats]) -> Rows:
-    """Lower each wild count to the highest nearby, and warn."""
-    wild, highest_nearby = find_wild(rows, unit, fit_glm)
-    if not len(wild):
-        return rows
-    y, worst = rows.y.copy(), wild[(rows.y[wild] / highest_nearby).argmax()]
-    y[wild] = highest_nearby
-    warn(
-        f"{len(wild)} count(s) tower over all nearby, at position(s) {wild[:10].tolist()}. So that "
-        f"they do not flatten the map, they are lowered to the highest nearby: {rows.y[worst]:g} "
-        f"to {y[worst]:.3g}. Check them; set dispersion to a number to fit them as they are. "
-        "For counts with a long tail, use GeneralizedNNGPRegressor(likelihood='negative_binomial')."
-    )
-    return replace(rows, y=y)
+def screen(
+    rows: Rows, unit: float, fit_glm: Callable[[Rows], Floats], positions: Ints, lower: bool
+) -> Floats:
+    """Warn of wild counts, by their ``positions``. Return y, with them lowered or not."""
+    (wild, highest_nearby), y = _find_wild(rows, unit, fit_glm), rows.y.copy()
+    if len(wild):
+        where = np.sort(positions[wild])[:10].tolist()
+        outcome = _LOWERED if lower else _KEPT
+        warn(f"{len(wild)} count(s) tower over all nearby, at position(s) {where}. {outcome}")
+        y[wild] = highest_nearby if lower else y[wild]
+    return y
 
 
 def _excess(rows: Rows, eta: Floats, unit: float, search: NeighborSearch) -> tuple[Floats, Floats]:

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import linalg
 
 from skspatial_bayes._geometry.boxes import bounding_box
-from skspatial_bayes._mosaic.problem import NormalPrior
 from skspatial_bayes._runtime.arrays import Bools, Floats
 from skspatial_bayes._runtime.persistence import saved
 
@@ -52,11 +51,6 @@ class Scaling:
         matrix = np.diag(np.append(1, 1 / self.spread))
         matrix[0, 1:] = -self.centre / self.spread
         return matrix
-
-    def prior(self, mean: Floats, covariance: Floats) -> NormalPrior:
-        """Convert a prior on the user's beta."""
-        root = linalg.solve_triangular(np.linalg.cholesky(covariance), self.to_user, lower=True)
-        return NormalPrior(linalg.solve_triangular(self.to_user, mean), root.T @ root)
 
     def identified(self, fixed: Floats) -> Bools:
         """Tell which of the user's coefficients no linear dependence among the columns affects."""
