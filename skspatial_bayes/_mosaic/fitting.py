@@ -17,7 +17,7 @@ from skspatial_bayes._mosaic import pooling
 from skspatial_bayes._mosaic.blending import Territories
 from skspatial_bayes._mosaic.clustering import agglomerate
 from skspatial_bayes._mosaic.glm import fit_glm
-from skspatial_bayes._mosaic.kernel import learn_kernel
+from skspatial_bayes._mosaic.kernel import Kernel, guess_dispersion, learn_kernel
 from skspatial_bayes._mosaic.mcmc import Schedule
 from skspatial_bayes._mosaic.mosaic import Mosaic
 from skspatial_bayes._mosaic.patch import (
@@ -171,21 +171,21 @@ def _learn_recipe(
     settings: Settings,
 ) -> Recipe:
     """Fill in from pilot runs what the settings leave open."""
-    kernel, dispersion = learn_kernel(
-        rows, likelihood, size / 2, settings.learn_smoothness, settings.learn_dispersion
-    )
     pilot = pooling.Pilot(partitions, settings.n_jobs)
     recipe = Recipe(
         likelihood=likelihood,
         beta_prior=settings.beta_prior or vague,
         variance_prior=None if settings.thin_plate else settings.variance_prior,
-        kernel=kernel,
+        kernel=Kernel(size / 2, 0.5),
         n_knots=settings.n_knots,
         lasso=settings.lasso,
         schedule=settings.schedule,
     )
     if settings.learn_dispersion and isinstance(likelihood, Poisson):
-        recipe = replace(recipe, likelihood=pilot.learn_dispersion(recipe, likelihood, dispersion))
+        rough, start = guess_dispersion(rows, likelihood, size / 2)
+        likelihood = pilot.learn_dispersion(replace(recipe, kernel=rough), likelihood, start)
+    kernel = learn_kernel(rows, likelihood, size / 2, settings.learn_smoothness)
+    recipe = replace(recipe, likelihood=likelihood, kernel=kernel)
 
     pool_beta = settings.beta_prior is None
     pool_variance = settings.variance_prior is None and not settings.thin_plate

@@ -34,7 +34,6 @@ from skspatial_bayes._runtime.arrays import Floats
 _MAX_ROUNDS = 40
 _NEW_NEIGHBORS = (0, 3, 8)  # rounds; later they hold still, so that the search can settle
 _TOLERANCE = 0.01  # in log evidence, and at least a millionth of the rows
-_ROUGH_TOLERANCE = 0.05
 _SWEEP_TOLERANCE = 0.03
 _PRIOR_SD = 3.0
 _NUDGE = 1e-4
@@ -104,7 +103,6 @@ class _Search:
     point: Floats
     pseudo: PseudoData
     on_pass: Callable[[], object]
-    tolerance: float = _TOLERANCE
     stride: Stride = field(default_factory=Stride)
 
     @property
@@ -125,7 +123,7 @@ class _Search:
         free = np.flatnonzero(space.in_use(self.point) & with_form)
         bounds = np.hstack([space.bounds[:, free], shapes.bounds])
         gains = Gains(bounds.shape[1])
-        tolerance = max(self.tolerance, 1e-6 * len(self.problem.y))
+        tolerance = max(_TOLERANCE, 1e-6 * len(self.problem.y))
         for number in range(max_rounds):
             if number in _NEW_NEIGHBORS:
                 guide = space.decode(self.point)
@@ -197,11 +195,10 @@ def _start(
     return _Search(problem, shapes, shapes.usual, space, start, pseudo, on_pass)
 
 
-def learn_roughly(problem: Problem, likelihood: Likelihood, space: SearchSpace) -> Learned:
-    """Climb from the space's usual point, without exploring, to a fraction of a standard error."""
+def learn_from_usual(problem: Problem, likelihood: Likelihood, space: SearchSpace) -> Learned:
+    """Climb from the space's usual point, without exploring."""
     space = _limit_variance(space, likelihood)
     search = _start(problem, likelihood, [*likelihood.parameters], space, lambda: None)
-    search.tolerance = _ROUGH_TOLERANCE
     converged = search.alternate()
     likelihood = search.shapes.decode(search.shape)
     return Learned(space.decode(search.point), likelihood, search.pseudo, converged)
