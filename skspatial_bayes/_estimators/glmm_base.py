@@ -47,9 +47,9 @@ _PARAMETERS = """coords : list of str or int, optional
     partition : {"balanced", "agglomerative"}, default="balanced"
         Compact tiles with equally many sites, or regions in which the residuals of a plain GLM
         are alike.
-    basis : {"exponential", "thin_plate"}, default="exponential"
-        The predictive process of an exponential covariance, with its range learned from the
-        evidence, or thin-plate splines, whose intervals are far too narrow.
+    basis : {"matern", "exponential", "thin_plate"}, default="matern"
+        The predictive process of a Matern covariance, whose range and smoothness are learned; the
+        same with the smoothness held at 1/2; or thin-plate splines, which are slower.
     n_knots : int or "auto", default="auto"
         Knots in each partition. "auto" takes 100 to 400, as the detail in the partition
         demands. For splines or the lasso it takes a quarter of the sites, from 100 to 1,000.
@@ -66,9 +66,10 @@ _PARAMETERS = """coords : list of str or int, optional
         broadcast. By default it is learned, so that partitions borrow from each other.
     sigma2_prior : (shape, scale), optional
         Inverse-gamma prior of the variance of each partition's basis coefficients. By default
-        log-normal, and learned for the exponential basis.
-    inference : {"laplace", "mcmc"}, default="laplace"
-        A normal approximation at the posterior mean of sigma2, or Hamiltonian Monte Carlo.
+        log-normal, and learned except for splines.
+    inference : {"ep", "mcmc"}, default="ep"
+        A normal approximation by expectation propagation, at the posterior mean of sigma2, or
+        Hamiltonian Monte Carlo. "laplace", the approximation's former name, means "ep".
     n_draws : int, default=500
         Draws that MCMC keeps from each chain.
     n_warmup : int, default=200
@@ -93,8 +94,8 @@ _ATTRIBUTES = """labels_ : ndarray of shape (n_samples,)
         Posterior mean of each partition's coefficients, in the order of X.
     sigma2_ : ndarray of shape (n_partitions,)
         Variance of each partition's field; for splines, of their coefficients.
-    phi_ : float or None
-        Decay of the exponential basis, in 1 / coordinate unit; None for splines.
+    phi_, nu_ : float or None
+        The basis's decay, in 1 / coordinate unit, and its smoothness; None for splines.
     anisotropy_ : ndarray of shape (n_axes, n_axes)
         The map of the coordinates; the identity if isotropic.
     n_knots_ : ndarray of shape (n_partitions,)
@@ -207,6 +208,7 @@ class MosaicGLMM(SpatialEstimator):
         if version == 1 and hasattr(self, "labels_"):
             self.anisotropy_ = np.eye(self._layout.n_space)
             self._partition_weights = np.bincount(self.labels_).astype(float)
+            self.nu_ = None if self.phi_ is None else 0.5
 
     def _publish(self) -> None:
         patches, width = self._mosaic.patches, self._scaling.width

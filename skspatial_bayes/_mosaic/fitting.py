@@ -76,6 +76,7 @@ def fit_mosaic(rows: Rows, likelihood: Likelihood, settings: Settings) -> tuple[
             lower=True,
         )
         rows = replace(rows, y=y)
+    site_of_row, rows = rows.site_of_row, rows.merged()
     glm = _plain_glm(rows, likelihood)
     glm_beta = fit_glm(glm).beta
     labels = _partition(rows, glm, glm_beta, settings)
@@ -95,7 +96,7 @@ def fit_mosaic(rows: Rows, likelihood: Likelihood, settings: Settings) -> tuple[
     patches = _fit_patches(recipe, jobs, settings.n_jobs, "Fitting partitions")
 
     _warn_about_fit(recipe, partitions, patches, glm_beta, settings)
-    return Mosaic(recipe.likelihood, territories, patches), labels[rows.site_of_row]
+    return Mosaic(recipe.likelihood, territories, patches), labels[site_of_row]
 
 
 def _plain_glm(rows: Rows, likelihood: Likelihood) -> Problem:
@@ -171,20 +172,20 @@ def _learn_recipe(
     settings: Settings,
 ) -> Recipe:
     """Fill in from pilot runs what the settings leave open."""
-    pilot = pooling.Pilot(partitions, settings.n_jobs)
+    pilot, length = pooling.Pilot(partitions, settings.n_jobs), size / 2
     recipe = Recipe(
         likelihood=likelihood,
         beta_prior=settings.beta_prior or vague,
         variance_prior=None if settings.thin_plate else settings.variance_prior,
-        kernel=Kernel(size / 2, 0.5),
+        kernel=Kernel(length),
         n_knots=settings.n_knots,
         lasso=settings.lasso,
         schedule=settings.schedule,
     )
     if settings.learn_dispersion and isinstance(likelihood, Poisson):
-        rough, start = guess_dispersion(rows, likelihood, size / 2)
+        rough, start = guess_dispersion(rows, likelihood, length)
         likelihood = pilot.learn_dispersion(replace(recipe, kernel=rough), likelihood, start)
-    kernel = learn_kernel(rows, likelihood, size / 2, settings.learn_smoothness)
+    kernel = learn_kernel(rows, likelihood, length, settings.learn_smoothness)
     recipe = replace(recipe, likelihood=likelihood, kernel=kernel)
 
     pool_beta = settings.beta_prior is None

@@ -30,9 +30,8 @@ def fit_glm(problem: Problem) -> PlainFit:
 
         def slopes() -> Slopes:
             slope, curvature = problem.derivatives(eta)
-            return design.transpose_times(slope) - restoring, design.gram(
-                curvature
-            ) + prior.precision
+            information = design.gram(curvature) + prior.precision
+            return design.transpose_times(slope) - restoring, information
 
         return float(problem.log_likelihood(eta) - (beta - prior.mean) @ restoring / 2), slopes
 

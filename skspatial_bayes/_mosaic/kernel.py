@@ -30,7 +30,7 @@ class Kernel(NamedTuple):
     """A Matern correlation, of decay ``1 / length`` and smoothness ``nu``."""
 
     length: float
-    nu: float
+    nu: float = _ROUGHEST
 
 
 class _Space(SearchSpace):
@@ -71,7 +71,7 @@ def guess_dispersion(rows: Rows, likelihood: Poisson, length: float) -> tuple[Ke
     unit = likelihood.dispersion
     counts, model = replace(rows, y=rows.y / unit), NegativeBinomial(1.0, likelihood.ceiling / unit)
     kernel, learned = _learn(counts, model, length, learn_smoothness=False)
-    return kernel, unit * (1 + learned.dispersion * float(counts.y.mean()))
+    return kernel, unit * (1 + learned.dispersion * float(np.average(counts.y, weights=rows.weights)))
 
 
 def _learn(

@@ -170,15 +170,17 @@ def _fit_splines(recipe: Recipe, rows: Rows, basis: Basis) -> LocalFit:
     matern = replace(recipe, thin_plate=False, variance_prior=None)
     judge = _fit_with_enough_knots(matern, rows).posterior
     truth, doubt = judge.leave_sites_out()
-    missed, pseudo = float(np.median(doubt)), judge.pseudo
+    # n events cannot tell the mean of a log-normal whose variance is much above log(n). Without
+    # this bound, a partition of zeros would predict high rates.
+    most = float(np.log1p(judge.site_precisions.sum()))
+    missed, pseudo = min(float(np.median(doubt)), most), judge.pseudo
     for _ in range(_JUDGEMENTS):
         fit = _tune(recipe, rows, basis, pseudo, missed).posterior
         mean, claimed = fit.leave_sites_out()
         errors = (mean - truth) ** 2 + doubt
         # As shares of the claim, or the few sites that no other informs would decide.
-        weights = claimed**-2.0
-        missed = max(missed + float(np.average(errors - claimed, weights=weights)), 0.0)
-        pseudo = fit.pseudo
+        shortfall = np.average(errors - claimed, weights=claimed**-2.0)
+        missed, pseudo = float(np.clip(missed + shortfall, 0, most)), fit.pseudo
     return _tune(recipe, rows, basis, pseudo, missed)
 
 

@@ -64,7 +64,7 @@ class Pilot:
         From below, the field would bend through every count and leave no residual to see.
         ``likelihood`` has the least dispersion, that of Poisson counts.
         """
-        dispersion, weights = start, [len(rows.y) for rows in self.partitions]
+        dispersion, weights = start, [rows.weights.sum() for rows in self.partitions]
         estimate = partial(_dispersion, least=likelihood.dispersion)
         for _ in range(_MAX_DISPERSION_ROUNDS):
             if dispersion < _LEAST_DISPERSION * likelihood.dispersion:
@@ -116,7 +116,7 @@ def _dispersion(recipe: Recipe, rows: Rows, least: float) -> float:
     eta, variance, _ = fit_locally(recipe, rows).posterior.cavities
     mean = np.exp(np.clip(eta + rows.offset + variance / 2, -_WIDEST, _WIDEST))
     rate_variance = mean**2 * np.expm1(np.minimum(variance, _WIDEST))
-    squares = (rows.y - mean) ** 2
+    squares = (rows.y - mean) ** 2 * rows.weights / rows.weights.mean()
 
     def excess(log_dispersion: float) -> float:
         return float(np.mean(squares / (np.exp(log_dispersion) * mean + rate_variance))) - 1

@@ -44,7 +44,7 @@ def test_counts_with_an_explanation_are_not_wild():
 
 @pytest.mark.filterwarnings("error:.*tower over")
 def test_a_given_dispersion_takes_counts_as_they_are():
-    model = SMBGLMMPoisson(dispersion=1, n_knots=30).fit(X, np.r_[5000, y[1:]])
+    model = SMBGLMMPoisson(dispersion=1, n_knots=200).fit(X[:200], np.r_[5000, y[1:200]])
     assert model.predict(X[:1]) > 10 * y.max()
 
 

@@ -16,7 +16,7 @@ from skspatial_bayes._inference.generalized.propagation import (
     Propagation,
     first_pseudo_data,
 )
-from skspatial_bayes._inference.generalized.rows import Rows, sum_by
+from skspatial_bayes._inference.generalized.rows import Rows, merge_equal
 from skspatial_bayes._inference.generalized.scaling import Scaling
 from skspatial_bayes._inference.screening import find_copies
 from skspatial_bayes._inference.search_space import Specification
@@ -108,8 +108,7 @@ def _merge_copies(data: Data, likelihood: Likelihood) -> tuple[Data, Ints]:
     if len(first_rows) == len(site):  # sorted all the same, so that rounding is too
         return data.take(first_rows), positions[first_rows]
     table = np.column_stack([site, data.covariates, data.y, data.size])
-    _, first, group = np.unique(table, axis=0, return_index=True, return_inverse=True)
-    weights = sum_by(group.ravel(), data.weights)
+    first, weights = merge_equal(table, data.weights)
     return data.take(first)._replace(weights=weights), positions[first]
 
 

@@ -187,10 +187,8 @@ def _start(
     space: SearchSpace,
     on_pass: Callable[[], object],
 ) -> _Search:
-    shapes, start = (
-        Shapes(problem, likelihood, free),
-        np.where(space.mask("delta2"), 0.0, space.usual),
-    )
+    shapes = Shapes(problem, likelihood, free)
+    start = np.where(space.mask("delta2"), 0.0, space.usual)
     pseudo = first_pseudo_data(problem, shapes.decode(shapes.usual))
     return _Search(problem, shapes, shapes.usual, space, start, pseudo, on_pass)
 

@@ -95,10 +95,8 @@ class PseudoData(NamedTuple):
 
     def by_site(self, design: Floats, site: Ints) -> tuple[Floats, Floats, Floats]:
         """Return each site's precision and weighted mean of Z, and each row's contrast to that."""
-        columns, precisions = (
-            np.column_stack([design, self.values]),
-            np.bincount(site, self.precisions),
-        )
+        columns = np.column_stack([design, self.values])
+        precisions = np.bincount(site, self.precisions)
         means = np.empty((len(precisions), columns.shape[1]))
         means[site] = columns
         if len(means) == len(site):

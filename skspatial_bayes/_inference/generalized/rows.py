@@ -14,6 +14,12 @@ def sum_by(labels: Ints, values: Floats, n_labels: int = 0) -> Floats:
     return np.bincount(labels, values, n_labels).astype(float, copy=False)
 
 
+def merge_equal(table: Floats, weights: Floats) -> tuple[Ints, Floats]:
+    """Return the first of each set of equal rows, in sorted order, and the set's total weight."""
+    _, first, group = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    return first, sum_by(group.ravel(), weights)
+
+
 @dataclass(frozen=True)
 class Rows:
     """Training rows. Row ``i`` lies at ``sites[site_of_row[i]]``; the sites are distinct.
@@ -31,6 +37,14 @@ class Rows:
     def columns(self, rows: Ints | Bools) -> tuple[Floats, Floats, Floats, Floats]:
         """Return what some rows hold beside their site."""
         return self.fixed[rows], self.y[rows], self.offset[rows], self.weights[rows]
+
+    def merged(self) -> Rows:
+        """Make equal rows one, so that a weight of k and k copies give the very same fit."""
+        if len(self.y) == len(self.sites):
+            return self
+        table = np.column_stack([self.site_of_row, self.fixed, self.y, self.offset])
+        first, weights = merge_equal(table, self.weights)
+        return Rows(self.sites, self.site_of_row[first], *self.columns(first)[:3], weights)
 
     def split(self, site_sets: list[Ints]) -> list[Rows]:
         """Return the rows at each set of sites. The sets may overlap."""
