@@ -52,7 +52,11 @@ class _Space(SearchSpace):
         precision, rate = self.mask("phi") / _LOG_LENGTH_SPREAD**2, 1.0 * self.mask("nu")
         gap = point - self.usual
         # The exponential has no curvature; its inverse variance keeps the steps finite.
-        return -float((precision * gap / 2 + rate) @ gap), -precision * gap - rate, precision + rate**2
+        return (
+            -float((precision * gap / 2 + rate) @ gap),
+            -precision * gap - rate,
+            precision + rate**2,
+        )
 
 
 def learn_kernel(
@@ -71,7 +75,9 @@ def guess_dispersion(rows: Rows, likelihood: Poisson, length: float) -> tuple[Ke
     unit = likelihood.dispersion
     counts, model = replace(rows, y=rows.y / unit), NegativeBinomial(1.0, likelihood.ceiling / unit)
     kernel, learned = _learn(counts, model, length, learn_smoothness=False)
-    return kernel, unit * (1 + learned.dispersion * float(np.average(counts.y, weights=rows.weights)))
+    return kernel, unit * (
+        1 + learned.dispersion * float(np.average(counts.y, weights=rows.weights))
+    )
 
 
 def _learn(

@@ -1,40 +1,61 @@
 """One partition's solvers, against dense computations and quadrature."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import product
 
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
+from skspatial_bayes._inference.generalized.problem import PseudoData
+from skspatial_bayes._inference.generalized.propagation import first_pseudo_data, propagate
+from skspatial_bayes._inference.generalized.rows import Rows
 from skspatial_bayes._likelihoods.binary import Bernoulli
-from skspatial_bayes._mosaic import laplace, mcmc
+from skspatial_bayes._mosaic import mcmc
 from skspatial_bayes._mosaic.diagnostics import diagnose
+from skspatial_bayes._mosaic.glm import fit_glm
 from skspatial_bayes._mosaic.lasso import column_spreads, fit_lasso
-from skspatial_bayes._mosaic.problem import InverseGammaPrior, LogNormalPrior, Rows
+from skspatial_bayes._mosaic.posterior import Posterior, tune
+from skspatial_bayes._mosaic.problem import InverseGammaPrior, LogNormalPrior
+
+NODES, NODE_WEIGHTS = special.roots_hermitenorm(9)
 
 
 def expected_y(problem, eta):
     return special.expit(eta) if isinstance(problem.likelihood, Bernoulli) else np.exp(eta)
 
 
-def log_likelihood(problem, eta):
-    family = stats.bernoulli if isinstance(problem.likelihood, Bernoulli) else stats.poisson
-    return family.logpmf(problem.y, expected_y(problem, eta)).sum(axis=-1)
+def with_noise(problem):
+    unresolved = np.linspace(0, 0.3, len(problem.design.basis))
+    return replace(problem, unresolved=unresolved, missed=0.05)
 
 
 def log_joint(problem, dense, theta, sigma2):
-    m, prior, gain, shift = problem.design.n_basis, problem.beta_prior, 1, 0
-    if problem.unresolved is not None:
-        variance = sigma2 * problem.unresolved[problem.design.site_of_row]
-        gain, shift = problem.likelihood.noise_effect(variance)
+    """The density of y and theta, with each site's e integrated out by quadrature."""
+    m, prior, site = problem.design.n_basis, problem.beta_prior, problem.design.site_of_row
+    sd = np.sqrt(sigma2 * problem.unresolved + problem.missed) * np.ones(site.max() + 1)
+    eta = problem.offset + (theta @ dense.T)[..., None, :] + np.outer(NODES, sd[site])
+    binary = isinstance(problem.likelihood, Bernoulli)
+    by_row = problem.y * eta - (np.logaddexp(0, eta) if binary else np.exp(eta))
+    by_site = by_row @ np.eye(len(sd))[site]
     return (
-        log_likelihood(problem, problem.offset + shift + gain * (theta @ dense.T))
+        special.logsumexp(by_site, axis=-2, b=NODE_WEIGHTS[:, None]).sum(axis=-1)
         + stats.norm.logpdf(theta[..., :m], scale=np.sqrt(sigma2)).sum(axis=-1)
         + stats.multivariate_normal.logpdf(
             theta[..., m:], prior.mean, np.linalg.inv(prior.precision)
         )
     )
+
+
+def approximate(problem, sigma2):
+    start, condition = (
+        first_pseudo_data(problem, problem.likelihood),
+        partial(Posterior, problem, sigma2),
+    )
+    fit, converged = propagate(problem, problem.likelihood, condition, start, 1e-4, 200)
+    assert converged
+    return fit
 
 
 def test_design_equals_its_dense_matrix(make_problem):
@@ -45,7 +66,6 @@ def test_design_equals_its_dense_matrix(make_problem):
     np.testing.assert_allclose(design.times(factor), dense @ factor, atol=1e-12)
     np.testing.assert_allclose(design.transpose_times(values), dense.T @ values, atol=1e-12)
     np.testing.assert_allclose(design.gram(weight), dense.T * weight @ dense, atol=1e-12)
-    np.testing.assert_allclose(design.row_variances(factor), np.sum((dense @ factor) ** 2, axis=1))
 
 
 def test_split_gathers_the_rows_at_overlapping_sets_of_sites():
@@ -57,86 +77,113 @@ def test_split_gathers_the_rows_at_overlapping_sets_of_sites():
     assert second.sites[second.site_of_row, 0].tolist() == [0, 0, 20, 20, 20]
 
 
-def test_mode_and_covariance_equal_a_general_optimiser(make_problem):
+def test_plain_glm_equals_a_general_optimiser(make_problem):
+    problem, dense = make_problem(n_knots=0)
+    mode = optimize.minimize(lambda t: -log_joint(problem, dense, t, 1.0), np.zeros(2)).x
+    np.testing.assert_allclose(fit_glm(problem).beta, mode, atol=1e-3)
+
+
+def test_posterior_of_pseudo_data_equals_dense_kriging(make_problem):
     problem, dense = make_problem()
-    mode = optimize.minimize(lambda t: -log_joint(problem, dense, t, 0.7), np.zeros(10)).x
-    mean = expected_y(problem, problem.offset + dense @ mode)
-    weight = mean * (1 - mean) if isinstance(problem.likelihood, Bernoulli) else mean
-    covariance = np.linalg.inv(dense.T * weight @ dense + problem.prior_precision(0.7))
-    for start in (None, laplace.approximate(problem, 30.0)):
-        fit = laplace.approximate(problem, 0.7, start)
-        assert fit.converged
-        np.testing.assert_allclose(fit.mode, mode, atol=2e-3)
-        np.testing.assert_allclose(fit.factor @ fit.factor.T, covariance, atol=3e-3)
+    problem, rng, site = with_noise(problem), np.random.default_rng(1), problem.design.site_of_row
+    pseudo = PseudoData(rng.normal(size=len(site)), rng.uniform(0.2, 3, len(site)))
+    fit = Posterior(problem, 0.7, pseudo)
+
+    prior, centre = np.linalg.inv(problem.prior_precision(0.7)), dense @ problem.prior_mean
+    noise = (site[:, None] == site) * (0.7 * problem.unresolved + problem.missed)[site]
+    latent = dense @ prior @ dense.T + noise
+    inverse = np.linalg.inv(latent + np.diag(1 / pseudo.precisions))
+    gain, residuals = prior @ dense.T @ inverse, pseudo.values - centre
+    np.testing.assert_allclose(fit.mean, problem.prior_mean + gain @ residuals, atol=1e-8)
+    np.testing.assert_allclose(fit.factor @ fit.factor.T, prior - gain @ dense @ prior, atol=1e-8)
+    left_out = pseudo.values - inverse @ residuals / np.diag(inverse)
+    np.testing.assert_allclose(fit.cavities.mean, left_out, atol=1e-8)
+    np.testing.assert_allclose(fit.cavities.variance, 1 / np.diag(inverse) - 1 / pseudo.precisions)
+    lone = np.flatnonzero(np.bincount(site) == 1)  # such a site's row has the site's number
+    np.testing.assert_allclose(
+        np.array(fit.leave_sites_out())[:, lone], np.array(fit.cavities)[:2, lone]
+    )
 
 
-def test_evidence_equals_importance_sampling(make_problem):
-    problem, dense = make_problem()
-
-    def sampled(fit):
-        proposal = stats.multivariate_t(fit.mode, fit.factor @ fit.factor.T, df=10, seed=0)
+def test_moments_and_evidence_equal_importance_sampling(make_problem):
+    problem, dense = make_problem(intercept=-1.5)
+    problem, errors = with_noise(problem), []
+    for sigma2 in (0.05, 2.0):
+        fit = approximate(problem, sigma2)
+        proposal = stats.multivariate_t(fit.mean, fit.factor @ fit.factor.T, df=12, seed=0)
         theta = proposal.rvs(5000)
-        return special.logsumexp(
-            log_joint(problem, dense, theta, fit.sigma2) - proposal.logpdf(theta)
-        )
+        logs = log_joint(problem, dense, theta, sigma2) - proposal.logpdf(theta)
+        mean = special.softmax(logs) @ theta
+        sd = np.sqrt(special.softmax(logs) @ (theta - mean) ** 2)
+        np.testing.assert_allclose((fit.mean - mean) / sd, 0, atol=0.06)
+        np.testing.assert_allclose(np.linalg.norm(fit.factor, axis=1), sd, rtol=0.05)
+        errors.append(fit.log_evidence() - special.logsumexp(logs))
+    assert errors[0] == pytest.approx(errors[1], abs=0.1)
 
-    low, high = (laplace.approximate(problem, sigma2) for sigma2 in (0.02, 1.0))
-    assert abs(sampled(high) - sampled(low)) > 1
-    gain = high.log_evidence - low.log_evidence
-    assert gain == pytest.approx(sampled(high) - sampled(low), abs=0.15)
+
+def test_slope_in_sigma2_is_that_of_the_evidence(make_problem):
+    problem = with_noise(make_problem()[0])
+    low, middle, high = (approximate(problem, 0.1 * np.exp(step)) for step in (-0.01, 0, 0.01))
+    slope = (high.log_evidence() - low.log_evidence()) / 0.02
+    assert middle.slopes()[0] == pytest.approx(slope, rel=0.01)
 
 
 @pytest.mark.parametrize("start", [-8.0, 0.0, 6.0])
 def test_tuning_finds_the_posterior_mean_of_sigma2(make_problem, start):
     problem, prior = make_problem()[0], LogNormalPrior(0.0, 1.0)
-    grid = np.linspace(-4, 4, 30)
-    evidence = [laplace.approximate(problem, np.exp(point)).log_evidence for point in grid]
+    grid = np.linspace(-4, 4, 13)
+    evidence = [approximate(problem, np.exp(point)).log_evidence() for point in grid]
     mean = special.softmax(evidence + prior.log_density(grid)) @ np.exp(grid)
-    assert laplace.tune(problem, prior, start).sigma2 == pytest.approx(mean, rel=0.08)
+    fit, converged = tune(problem, prior, start, tolerance=1e-3)
+    assert converged
+    assert fit.sigma2 == pytest.approx(mean, rel=0.08)
 
 
-def test_allowing_for_noise_equals_averaging_over_it(make_problem):
-    problem, _ = make_problem()
-    theta, variance = np.linspace(-1, 1, 10), np.linspace(0, 2, len(problem.design.basis))
-    scores = stats.norm.ppf((np.arange(4000) + 0.5) / 4000)
-    noise = np.outer(scores, np.sqrt(variance[problem.design.site_of_row]))
-    np.testing.assert_allclose(
-        expected_y(problem, replace(problem, unresolved=variance / 2).given(2.0).eta(theta)),
-        expected_y(problem, problem.eta(theta) + noise).mean(axis=0),
-        rtol=0.04,
-    )
-
-
-def test_corrected_mean_is_nearer_the_true_mean_than_the_mode(make_problem):
-    problem, dense = make_problem(intercept=-2.5)
-    fit = laplace.approximate(problem, 2.0)
-    proposal = stats.multivariate_t(fit.mode, fit.factor @ fit.factor.T, df=6, seed=0)
-    theta = proposal.rvs(20_000)
-    truth = special.softmax(log_joint(problem, dense, theta, 2.0) - proposal.logpdf(theta)) @ theta
-    corrected = laplace.posterior_mean(problem, fit)
-    errors = [np.linalg.norm(dense @ (guess - truth)) for guess in (corrected, fit.mode)]
-    assert errors[0] < 0.3 * errors[1]
-
-
-@pytest.mark.parametrize("prior", [InverseGammaPrior(2.0, 1.0), LogNormalPrior(0.0, 1.0)])
-def test_mcmc_equals_quadrature_on_a_skewed_posterior(make_problem, prior):
+@pytest.mark.parametrize(
+    ("prior", "reference"),
+    [
+        (InverseGammaPrior(2.0, 1.0), stats.invgamma(2.0, scale=1.0)),
+        (LogNormalPrior(0.0, 1.0), stats.lognorm(1.0)),
+    ],
+)
+def test_mcmc_equals_quadrature_on_a_skewed_posterior(make_problem, prior, reference):
     problem, dense = make_problem(n_rows=16, n_knots=1, n_covariates=0, intercept=-2)
-    problem = replace(problem, unresolved=np.linspace(0, 0.5, 8))
-    theta = np.array(list(product(np.linspace(-9, 9, 70), np.linspace(-8, 4, 50))))
-    sigma2 = np.exp(np.linspace(-5, 5, 40))
-    inverse_gamma = isinstance(prior, InverseGammaPrior)
-    reference = stats.invgamma(2.0, scale=1.0) if inverse_gamma else stats.lognorm(1.0)
+    problem = with_noise(problem)
+    theta = np.array(list(product(np.linspace(-9, 9, 60), np.linspace(-8, 4, 30))))
+    sigma2 = np.exp(np.linspace(-4, 5, 19))
     log_mass = np.array([log_joint(problem, dense, theta, value) for value in sigma2])
     mass = special.softmax(log_mass + (reference.logpdf(sigma2) + np.log(sigma2))[:, None])
     mean = mass.sum(axis=0) @ theta
     sd = np.sqrt(mass.sum(axis=0) @ (theta - mean) ** 2)
 
-    fit, schedule = laplace.tune(problem, prior, 0.0), mcmc.Schedule(400, 100, 40)
-    draws, variances = mcmc.sample(problem, prior, fit, schedule, np.random.default_rng(0))
+    fit = tune(problem, prior, 0.0)[0]
+    skew = mass.sum(axis=0) @ ((theta - mean) / sd) ** 3
+    assert np.abs(skew).max() > 0.3  # so the approximation itself would not pass
+    draws, variances = mcmc.sample(
+        fit, prior, mcmc.Schedule(400, 100, 40), np.random.default_rng(0)
+    )
     np.testing.assert_allclose(draws.mean(axis=(0, 1)), mean, atol=0.04)
     np.testing.assert_allclose(draws.std(axis=(0, 1)), sd, rtol=0.05)
+    np.testing.assert_allclose(stats.skew(draws, axis=(0, 1)), skew, rtol=0.3, atol=0.1)
     assert np.log(variances).mean() == pytest.approx(mass.sum(axis=1) @ np.log(sigma2), abs=0.04)
-    assert np.abs(fit.mode - mean).max() > 0.06  # so the approximation itself would not pass
+
+
+def test_mcmc_crosses_between_two_hills_of_sigma2(make_problem):
+    """A prior that peaks near 0, as the published one does, has a hill of its own."""
+    binary = isinstance(make_problem()[0].likelihood, Bernoulli)
+    problem, grid = make_problem(n_rows=160 if binary else 50)[0], np.arange(-20, 4.0, 0.5)
+    evidence = np.array([approximate(problem, np.exp(point)).log_evidence() for point in grid])
+    scale = np.exp(-2 * (evidence.max() - evidence[0]) + 1)  # makes the hills about equal
+    prior, grid = InverseGammaPrior(0.5, scale), np.r_[-80:-20:0.5, grid]
+    evidence = np.pad(evidence, (len(grid) - len(evidence), 0), mode="edge")
+    mass = special.softmax(evidence + prior.log_density(grid))
+    assert np.log(scale) < -7
+    assert 0.3 < mass[grid > -3.25].sum() < 0.7
+    fit = approximate(problem, 1.0)
+    variances = mcmc.sample(fit, prior, mcmc.Schedule(500, 200, 4), np.random.default_rng(0))[1]
+    np.testing.assert_allclose(
+        np.mean(np.log(variances) > -3.25, axis=1), mass[grid > -3.25].sum(), atol=0.1
+    )
 
 
 def test_diagnostics_match_theory_for_autoregressive_chains():

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 from skspatial_bayes._likelihoods.binary import Bernoulli
 from skspatial_bayes._likelihoods.counts import Poisson
-from skspatial_bayes._mosaic.basis import ExponentialBasis, ThinPlateBasis
+from skspatial_bayes._mosaic.basis import MaternBasis, ThinPlateBasis
 from skspatial_bayes._mosaic.blending import Territories
 from skspatial_bayes._mosaic.clustering import agglomerate, merge_cells, voronoi_neighbours
 from skspatial_bayes._mosaic.pooling import Trial, pool_beta
@@ -33,10 +33,12 @@ def test_drawn_counts_have_the_stated_dispersion(dispersion):
     np.testing.assert_allclose([y.mean(), y.var()], [4, 4 * dispersion], rtol=0.04)
 
 
-def test_exponential_basis_is_the_predictive_process():
+@pytest.mark.parametrize("nu", [0.5, 1.5])
+def test_matern_basis_is_the_predictive_process(nu):
     sites = np.random.default_rng(0).random((40, 2))
-    basis = ExponentialBasis(sites[:10], 0.3)
-    values, full = basis.evaluator()(sites), np.exp(-cdist(sites, sites) / 0.3)
+    basis = MaternBasis(sites[:10], 0.3, nu)
+    u = cdist(sites, sites) / 0.3
+    values, full = basis.evaluator()(sites), np.exp(-u) * (1 + u * (nu == 1.5))
     projected = full[:, :10] @ np.linalg.solve(full[:10, :10], full[:10])
     np.testing.assert_allclose(values @ values.T, projected, atol=1e-7)
     np.testing.assert_allclose(basis.unresolved(values), 1 - np.diag(projected), atol=1e-7)
@@ -113,7 +115,7 @@ def test_pooled_prior_recovers_the_centre_and_spread_of_the_coefficients():
     centre, spread, noise = np.array([1.0, -1.0, 0.5]), np.array([1.0, 0.4, 0.0]), 0.2**2
     estimates = rng.normal(centre, np.sqrt(spread**2 + noise), (400, 3))
     variance = np.full(3, 1 / (1 / noise + 1))
-    trials = [Trial(0, 0, variance * estimate / noise, variance) for estimate in estimates]
+    trials = [Trial(0, variance * estimate / noise, variance) for estimate in estimates]
     prior = pool_beta(trials, NormalPrior(np.zeros(3), np.eye(3)))
     np.testing.assert_allclose(prior.mean, estimates.mean(axis=0), atol=0.01)
     np.testing.assert_allclose(np.diag(prior.precision) ** -0.5, spread, atol=0.08)
