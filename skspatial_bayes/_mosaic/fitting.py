@@ -91,6 +91,12 @@ def fit_mosaic(rows: Rows, likelihood: Likelihood, settings: Settings) -> tuple[
         advance()
     rng = np.random.default_rng(settings.seed)
     jobs = [Job(*pair) for pair in zip(partitions, rng.integers(2**63, size=len(partitions)))]
+    if settings.thin_plate and settings.agglomerative and not settings.smooth:
+        # Such partitions were chosen to look flat. Only a margin shows how much the field varies.
+        margins = _claim_territories(
+            rows.sites, labels, replace(settings, smooth=True, radius=None)
+        )
+        jobs = [job._replace(wider=wider) for job, wider in zip(jobs, rows.split(margins[1]))]
     if not settings.smooth and settings.radius is None and len(partitions) > 1:
         territories, jobs = _choose_cutoff(recipe, jobs, territories, size, settings.n_jobs, rng)
     patches = _fit_patches(recipe, jobs, settings.n_jobs, "Fitting partitions")

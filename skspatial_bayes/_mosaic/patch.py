@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from skspatial_bayes._geometry.knots import place_knots
+from skspatial_bayes._geometry.search import NeighborSearch
 from skspatial_bayes._inference.generalized.problem import PseudoData
 from skspatial_bayes._inference.generalized.rows import Rows
 from skspatial_bayes._likelihoods.base import Likelihood
@@ -54,10 +55,14 @@ class Recipe:
 
 
 class Job(NamedTuple):
-    """One partition's rows, and an earlier fit if its basis is to be kept."""
+    """One partition's rows, and an earlier fit if its basis is to be kept.
+
+    ``wider`` holds the rows and a margin around them, if splines are to be judged on those.
+    """
 
     rows: Rows
     seed: int
+    wider: Rows | None = None
     like: Patch | None = None
 
 
@@ -108,7 +113,7 @@ class Patch:
 
 def fit_patch(recipe: Recipe, job: Job) -> Patch:
     """Fit a partition from start to finish."""
-    basis, prior, fit, converged = fit_locally(recipe, job.rows, job.like)
+    basis, prior, fit, converged = fit_locally(recipe, job.rows, job.wider, job.like)
     mean, factor, missed = fit.mean, fit.factor.astype(np.float32), fit.problem.missed
     patch = Patch(basis, mean, factor, fit.sigma2, fit.log_evidence(), converged, missed=missed)
     if recipe.schedule is None:
@@ -130,7 +135,9 @@ def fit_patch(recipe: Recipe, job: Job) -> Patch:
     )
 
 
-def fit_locally(recipe: Recipe, rows: Rows, like: Patch | None = None) -> LocalFit:
+def fit_locally(
+    recipe: Recipe, rows: Rows, wider: Rows | None = None, like: Patch | None = None
+) -> LocalFit:
     """Choose a basis unless it is to be like another patch's, and tune sigma2."""
     if like is not None:
         return _tune(recipe, rows, like.basis, missed=like.missed)
@@ -141,7 +148,9 @@ def fit_locally(recipe: Recipe, rows: Rows, like: Patch | None = None) -> LocalF
         candidates = basis.radial(rows.sites)
         theta, _ = fit_lasso(Problem.of(rows, candidates, recipe.likelihood, recipe.beta_prior))
         basis = basis.subset(theta[: len(basis.knots)] != 0)
-    return (_fit_splines if recipe.thin_plate else _tune)(recipe, rows, basis)
+    if recipe.thin_plate:
+        return _fit_splines(recipe, rows, basis, wider or rows)
+    return _tune(recipe, rows, basis)
 
 
 def count_candidates(n_sites: int) -> int:
@@ -160,7 +169,7 @@ def _fit_with_enough_knots(recipe: Recipe, rows: Rows) -> LocalFit:
     return _tune(recipe, rows, _lay_basis(recipe, rows, n_knots), fit.pseudo)
 
 
-def _fit_splines(recipe: Recipe, rows: Rows, basis: Basis) -> LocalFit:
+def _fit_splines(recipe: Recipe, rows: Rows, basis: Basis, wider: Rows) -> LocalFit:
     """Give e the variance that the splines miss of a Matern field.
 
     Splines have no such variance of their own, and binary data cannot tell it from their noise. So
@@ -168,12 +177,13 @@ def _fit_splines(recipe: Recipe, rows: Rows, basis: Basis) -> LocalFit:
     must equal their expected squared error.
     """
     matern = replace(recipe, thin_plate=False, variance_prior=None)
-    judge = _fit_with_enough_knots(matern, rows).posterior
-    truth, doubt = judge.leave_sites_out()
+    judge = _fit_with_enough_knots(matern, wider).posterior
+    own = NeighborSearch(wider.sites).query(rows.sites)[1][:, 0]
+    truth, doubt = np.array(judge.leave_sites_out())[:, own]
     # n events cannot tell the mean of a log-normal whose variance is much above log(n). Without
     # this bound, a partition of zeros would predict high rates.
-    most = float(np.log1p(judge.site_precisions.sum()))
-    missed, pseudo = min(float(np.median(doubt)), most), judge.pseudo
+    most = float(np.log1p(judge.site_precisions[own].sum()))
+    missed, pseudo = min(float(np.median(doubt)), most), None
     for _ in range(_JUDGEMENTS):
         fit = _tune(recipe, rows, basis, pseudo, missed).posterior
         mean, claimed = fit.leave_sites_out()

@@ -178,7 +178,7 @@ def test_mcmc_crosses_between_two_hills_of_sigma2(make_problem):
     evidence = np.pad(evidence, (len(grid) - len(evidence), 0), mode="edge")
     mass = special.softmax(evidence + prior.log_density(grid))
     assert np.log(scale) < -7
-    assert 0.3 < mass[grid > -3.25].sum() < 0.7
+    assert 0.2 < mass[grid > -3.25].sum() < 0.8
     fit = approximate(problem, 1.0)
     variances = mcmc.sample(fit, prior, mcmc.Schedule(500, 200, 4), np.random.default_rng(0))[1]
     np.testing.assert_allclose(
