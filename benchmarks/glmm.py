@@ -122,7 +122,9 @@ def at_scale(kind, n_rows, settings):
     Model(n_partitions=4, n_jobs=N_THREADS).fit(X[:1000], y[:1000])
     _, fit_seconds = timed(lambda: model.fit(X[:n_rows], y[:n_rows]))
     predicted, predict_seconds = timed(lambda: expected(model, X[n_rows:]))
+    lower, upper = model.predict_interval(X[n_rows:]).T
     return {
+        "coverage": float(np.mean((lower < truth[n_rows:]) & (truth[n_rows:] < upper))),
         "fit": fit_seconds,
         "predict": predict_seconds,
         "loss": loss(y[n_rows:], predicted),
@@ -160,7 +162,8 @@ def _scale():
         result = measure(at_scale, kind, n_rows, settings)
         memory = result["peak_gb"] + result["workers_gb"]
         times = result["fit"], result["predict"]
-        rows.append([kind, n_rows, settings, *times, memory, result["loss"], result["floor"]])
+        scores = result["loss"], result["floor"], result["coverage"]
+        rows.append([kind, n_rows, settings, *times, memory, *scores])
         if result["chains"] is not None:
             ess, rhat = result["chains"]
             notes.append(
@@ -174,7 +177,7 @@ def _scale():
         "the main process's peak plus what the workers hold at the end. Lee and Park report 8.65 "
         "minutes for 100,000 binary rows and 3.9 hours for a million, on other data and hardware "
         "and with another sampler.",
-        table(header, rows),
+        table([*header, "truth in 95% interval"], rows),
         *notes,
     ]
 

@@ -223,8 +223,8 @@ def _choose_cutoff(
 ) -> tuple[Territories, list[Job]]:
     """Take the radius that best predicts held-out sites.
 
-    The radius plays no part in the fit, so one fit without MCMC serves every candidate. The returned
-    jobs keep that fit's bases, which spares the final fit a second lasso.
+    The radius plays no part in the fit, so one fit without MCMC serves every candidate. The
+    returned jobs keep that fit's bases, which spares the final fit a second lasso.
     """
     share = min(_HELD_OUT_SHARE, _MOST_HELD_OUT / sum(len(job.rows.sites) for job in jobs))
     training, held_out = [], []

@@ -72,7 +72,7 @@ def test_exposure_is_an_offset_in_any_unit():
 
 
 @both
-def test_laplace_agrees_with_mcmc(Model):
+def test_the_approximation_agrees_with_mcmc(Model):
     X, y, _ = simulate(Model, 700)
     fast = Model(n_knots=40).fit(X[:600], y[:600])
     exact = Model(n_knots=40, inference="mcmc", random_state=0).fit(X[:600], y[:600])
@@ -90,14 +90,35 @@ def test_laplace_agrees_with_mcmc(Model):
     assert slope.sd == pytest.approx(exact_slope.sd, rel=0.15)
 
 
+def coverage(model, n_rows, seed, **field):
+    X, y, truth = simulate(type(model), n_rows + 1000, seed, **field)
+    lower, upper = model.fit(X[:n_rows], y[:n_rows]).predict_interval(X[n_rows:]).T
+    return np.mean((lower < truth[n_rows:]) & (truth[n_rows:] < upper))
+
+
 @both
 def test_intervals_cover_the_truth(Model):
-    covered = []
-    for seed in range(3):
-        X, y, truth = simulate(Model, 5000, seed)
-        lower, upper = Model().fit(X[:3000], y[:3000]).predict_interval(X[3000:]).T
-        covered.append((lower < truth[3000:]) & (truth[3000:] < upper))
-    assert 0.90 <= np.mean(covered) <= 0.98
+    assert 0.92 <= np.mean([coverage(Model(), 3000, seed) for seed in range(3)]) <= 0.98
+
+
+def test_smoothness_is_learned_and_narrows_the_intervals():
+    field = {"nu": 1.5, "phi": 12, "sigma2": 2}
+    smooth, rough = SMBGLMMPoisson(dispersion=1), SMBGLMMPoisson(dispersion=1, basis="exponential")
+    assert 0.92 <= coverage(smooth, 1200, 0, **field) <= 0.98 < coverage(rough, 1200, 0, **field)
+    assert rough.nu_ == 0.5
+    assert smooth.nu_ == pytest.approx(1.5, abs=0.5)
+
+
+@pytest.mark.parametrize("options", [{"basis": "thin_plate"}, PUBLISHED | {"inference": "ep"}])
+def test_intervals_of_splines_cover_the_truth(options):
+    model = SMBGLMMClassifier(n_partitions=5, n_knots=60, random_state=0, **options)
+    assert 0.90 <= np.mean([coverage(model, 2000, seed) for seed in range(2)]) <= 0.99
+
+
+def test_laplace_still_names_the_approximation():
+    X, y, _ = simulate(SMBGLMMClassifier, 300)
+    old, new = SMBGLMMClassifier(inference="laplace").fit(X, y), SMBGLMMClassifier().fit(X, y)
+    np.testing.assert_array_equal(old.predict_interval(X), new.predict_interval(X))
 
 
 @both
@@ -127,7 +148,6 @@ def test_default_predictions_are_continuous_across_borders(Model):
 
 
 @both
-@pytest.mark.filterwarnings("ignore:The Markov chains did not converge")
 def test_published_method_runs_whole_and_beats_a_plain_glm(Model):
     X, y, truth = simulate(Model, 2000, nu=1.5, phi=(3, 9))
     model = Model(n_partitions=4, n_draws=300, random_state=0, **PUBLISHED)
@@ -135,6 +155,7 @@ def test_published_method_runs_whole_and_beats_a_plain_glm(Model):
     assert model.phi_ is None
     assert 0 < model.n_knots_.max() < 100
     assert model.ess_.shape == model.rhat_.shape == (4,)
+    assert model.rhat_.max() < 1.05
     assert np.ptp(np.bincount(model.labels_)) > 10
 
     link = logit if Model is SMBGLMMClassifier else np.log

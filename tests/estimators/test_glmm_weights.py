@@ -36,7 +36,7 @@ def test_the_sampler_heeds_the_weights():
         .fit(np.tile(X[:10], (30, 1)) * [1, 1, 0] + X * [0, 0, 1], y, sample_weight=10 * WEIGHTS)
         .summary()["x2"]
         .sd
-        for inference in ("laplace", "mcmc")
+        for inference in ("ep", "mcmc")
     ]
     assert_allclose(*sds, rtol=0.2)
 

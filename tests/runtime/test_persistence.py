@@ -43,6 +43,11 @@ def test_format_1_gains_the_new_attributes_and_keeps_its_rule():
     assert fit(model, FRAME).nu_ == 0.8
 
 
+@pytest.mark.parametrize(("name", "nu"), [("classifier", 0.5), ("splines", None)])
+def test_a_mosaic_of_format_1_gains_its_smoothness(name, nu):
+    assert pickle.loads((FIXTURES[0].parent / f"{name}.pkl").read_bytes())[0].nu_ == nu
+
+
 def test_every_estimator_has_a_fixture_in_the_current_format():
     current = [
         path for path in FIXTURES if path.parent.name == f"saved_v{persistence.FORMAT_VERSION}"

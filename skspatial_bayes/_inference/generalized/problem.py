@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skspatial_bayes._inference.generalized.rows import sum_by
 from skspatial_bayes._likelihoods.base import Likelihood, Outcomes
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.latent_solver import LatentSolver
@@ -96,7 +97,7 @@ class PseudoData(NamedTuple):
     def by_site(self, design: Floats, site: Ints) -> tuple[Floats, Floats, Floats]:
         """Return each site's precision and weighted mean of Z, and each row's contrast to that."""
         columns = np.column_stack([design, self.values])
-        precisions = np.bincount(site, self.precisions)
+        precisions = sum_by(site, self.precisions)
         means = np.empty((len(precisions), columns.shape[1]))
         means[site] = columns
         if len(means) == len(site):

@@ -37,7 +37,7 @@ class Cavities(NamedTuple):
     def of(
         cls, problem: Factors, pseudo: PseudoData, fitted: Floats, variance: Floats, prior: Floats
     ) -> Self:
-        """Take one copy of each row out of its posterior. ``prior`` is its variance with no rows."""
+        """Take one copy of each row out of its posterior. ``prior`` is its prior variance."""
         own = pseudo.precisions / problem.copies
         # Rounding, or the draws' error, must not leave a cavity much wider than the prior.
         widened = 1 / np.maximum(1 / variance - own, 0.5 / prior)
