@@ -102,7 +102,7 @@ def test_intervals_cover_the_truth(Model):
 
 
 def test_smoothness_is_learned_and_narrows_the_intervals():
-    field = {"nu": 1.5, "phi": 12, "sigma2": 2}
+    field = {"nu": 1.5, "phi": (12, 12), "sigma2": 2}
     smooth, rough = SMBGLMMPoisson(dispersion=1), SMBGLMMPoisson(dispersion=1, basis="exponential")
     assert 0.92 <= coverage(smooth, 1200, 0, **field) <= 0.98 < coverage(rough, 1200, 0, **field)
     assert rough.nu_ == 0.5
