@@ -202,7 +202,7 @@ def _learn_recipe(
             recipe = replace(recipe, beta_prior=pooling.pool_beta(trials, vague))
         if pool_variance:
             prior = pooling.pool_variance(trials)
-            recipe = replace(recipe, variance_prior=prior, log_sigma2_guess=prior.centre)
+            recipe = replace(recipe, variance_prior=prior).starting_at(np.exp(prior.centre))
     if settings.thin_plate:
         recipe = replace(recipe, thin_plate=True, variance_prior=settings.variance_prior)
     return recipe

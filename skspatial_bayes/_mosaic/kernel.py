@@ -27,10 +27,11 @@ _LOG_LENGTH_SPREAD = 1.5
 
 
 class Kernel(NamedTuple):
-    """A Matern correlation, of decay ``1 / length`` and smoothness ``nu``."""
+    """A Matern covariance, of decay ``1 / length`` and smoothness ``nu``."""
 
     length: float
     nu: float = _ROUGHEST
+    sigma2: float = 1.0
 
 
 class _Space(SearchSpace):
@@ -88,6 +89,9 @@ def _learn(
     n_sites = int(np.clip(_SAMPLED_SHARE * len(rows.sites), _FEWEST_SITES, _MOST_SITES))
     problem = sample_problem(data, likelihood, n_sites, _N_NEIGHBORS)
     learned = learn_from_usual(problem, likelihood, _Space(problem.rows, length, learn_smoothness))
+    found = learned.covariance
     # Further digits are the search's noise, and would depend on the units of the data.
-    phi, nu = (float(f"{learned.covariance.value(name):.3g}") for name in ("phi", "nu"))
-    return Kernel(1 / phi, nu), learned.likelihood
+    phi, nu, delta2 = (
+        float(f"{x:.3g}") for x in (found.value("phi"), found.value("nu"), found.delta2)
+    )
+    return Kernel(1 / phi, nu, 1 / delta2), learned.likelihood

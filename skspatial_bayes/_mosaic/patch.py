@@ -51,7 +51,10 @@ class Recipe:
     thin_plate: bool = False
     lasso: bool = False
     schedule: mcmc.Schedule | None = None
-    log_sigma2_guess: float = 0.0
+
+    def starting_at(self, sigma2: float) -> Recipe:
+        """The same recipe, with another first guess at the field's variance."""
+        return replace(self, kernel=self.kernel._replace(sigma2=float(sigma2)))
 
 
 class Job(NamedTuple):
@@ -165,7 +168,7 @@ def _fit_with_enough_knots(recipe: Recipe, rows: Rows) -> LocalFit:
     n_knots = min(round(_KNOTS_PER_FREEDOM * fit.field_freedom), MOST_KNOTS, len(rows.sites))
     if n_knots < 1.25 * FEWEST_KNOTS:
         return local
-    recipe = replace(recipe, log_sigma2_guess=float(np.log(fit.sigma2)))
+    recipe = recipe.starting_at(fit.sigma2)
     return _tune(recipe, rows, _lay_basis(recipe, rows, n_knots), fit.pseudo)
 
 
@@ -198,7 +201,7 @@ def _lay_basis(recipe: Recipe, rows: Rows, n_knots: int) -> Basis:
     knots = place_knots(rows.sites, n_knots, "maxmin")
     if recipe.thin_plate:
         return ThinPlateBasis.over(rows.sites, knots)
-    return MaternBasis(knots, *recipe.kernel)
+    return MaternBasis(knots, recipe.kernel.length, recipe.kernel.nu)
 
 
 def _tune(
@@ -210,4 +213,5 @@ def _tune(
     # The log(sigma2) at which the field has unit variance. Splines are far from normalised.
     unit = -float(np.log(problem.field_variances.mean() or 1))
     prior = recipe.variance_prior or LogNormalPrior(unit, _VAGUE_SPREAD)
-    return LocalFit(basis, prior, *tune(problem, prior, unit + recipe.log_sigma2_guess, pseudo))
+    start = unit + float(np.log(recipe.kernel.sigma2))
+    return LocalFit(basis, prior, *tune(problem, prior, start, pseudo))

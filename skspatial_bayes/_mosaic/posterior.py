@@ -5,7 +5,7 @@ Given pseudo-data, e integrates out: it only adds to the noise of each site's me
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import linalg
@@ -21,7 +21,8 @@ from skspatial_bayes._mosaic.basis import invert_upper
 from skspatial_bayes._mosaic.problem import Problem, VariancePrior
 from skspatial_bayes._runtime.arrays import Floats
 
-_TOLERANCE = 0.02  # in posterior sds
+_TOLERANCE, _ROUGHLY = 0.02, 0.1  # in posterior sds
+_STRONG_FIELD = 4.0  # a variance
 _MAX_SWEEPS = 200
 
 
@@ -130,10 +131,22 @@ def tune(
         log_sigma2 += float(np.clip(gains.lengthen(np.array([step]))[0], -1, 1))
         return posterior
 
-    likelihood = problem.likelihood
+    pseudo = pseudo or _warm_up(problem, float(np.exp(log_sigma2)))
+    return propagate(problem, problem.likelihood, condition, pseudo, tolerance, _MAX_SWEEPS)
+
+
+def _warm_up(problem: Problem, sigma2: float) -> PseudoData:
+    """Return pseudo-data that roughly suit sigma2.
+
+    Raw ones would drag a strong field's sigma2 far down, and it climbs back only slowly.
+    """
+    likelihood, variance = problem.likelihood, sigma2 * float(problem.field_variances.mean())
     level = likelihood.constant_fit(problem.y, problem.offset, problem.weights)
-    pseudo = pseudo or first_pseudo_data(problem, likelihood, level)
-    return propagate(problem, likelihood, condition, pseudo, tolerance, _MAX_SWEEPS)
+    pseudo = first_pseudo_data(problem, likelihood, level, max(variance, 1.0))
+    if variance < _STRONG_FIELD:
+        return pseudo
+    condition = partial(Posterior, problem, sigma2)
+    return propagate(problem, likelihood, condition, pseudo, _ROUGHLY, _MAX_SWEEPS)[0].pseudo
 
 
 def _factorise(precision: Floats) -> Floats:

@@ -71,10 +71,12 @@ def match(problem: Factors, likelihood: Likelihood, cavities: Cavities) -> Pseud
     return PseudoData(mean + slope / precision, precision * problem.copies)
 
 
-def first_pseudo_data(problem: Factors, likelihood: Likelihood, centre: float = 0.0) -> PseudoData:
-    """Match each row alone, under a normal of unit variance."""
+def first_pseudo_data(
+    problem: Factors, likelihood: Likelihood, centre: float = 0.0, variance: float = 1.0
+) -> PseudoData:
+    """Match each row alone, under one normal."""
     means = np.full(len(problem.y), centre)
-    return match(problem, likelihood, Cavities(means, np.ones(len(means)), means))
+    return match(problem, likelihood, Cavities(means, np.full(len(means), variance), means))
 
 
 class State(NamedTuple):
