@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from scipy.special import expit
 from sklearn.metrics import log_loss, mean_poisson_deviance, mean_tweedie_deviance
 
 import skspatial_bayes as sb
@@ -43,6 +44,23 @@ def real_data():
     }
 
 
+def changing_maps(n_rows=10_000):
+    """Score both classifiers where the range changes across the map, and a coefficient too."""
+    X, _, field = sb.datasets.make_spatial_classification(
+        2 * n_rows, coef=[1.0], return_field=True, random_state=0
+    )
+    rows = []
+    for name, slope in (("the range", 1.0), ("the range and a coefficient", 2 * X[:, 0])):
+        truth = expit(field + slope * X[:, 2])
+        y = np.random.default_rng(0).binomial(1, truth)
+        models = (
+            make().fit(X[:n_rows], y[:n_rows]) for make in (sb.NNGPClassifier, sb.SMBGLMMClassifier)
+        )
+        chances = [*(expected(model, X[n_rows:]) for model in models), truth[n_rows:]]
+        rows.append([name, *(log_loss(y[n_rows:], chance) for chance in chances)])
+    return {"rows": rows}
+
+
 def race(name, ours):
     """Stop GPBoost once it has taken FACTOR times as long, and some seconds to start."""
     rival = measure(gpboost_on, name, limit=FACTOR * ours + 4)
@@ -63,6 +81,9 @@ def run():
             "roles are set. The mosaic runs one job.",
             table(["data", "score", "NNGP", "seconds", "mosaic", "seconds"], rows),
             f"GPBoost's Vecchia-Laplace ran with {N_THREADS} threads. {' '.join(races)}",
+            "Held-out log loss on simulated maps of 10,000 binary rows. The coefficient runs from 0 "
+            "in the west to 2 in the east.",
+            table(["what changes", "NNGP", "mosaic", "the truth"], measure(changing_maps)["rows"]),
         ]
     )
 

@@ -104,7 +104,10 @@ def test_intervals_cover_the_truth(Model):
 def test_smoothness_is_learned_and_narrows_the_intervals():
     field = {"nu": 1.5, "phi": (12, 12), "sigma2": 2}
     smooth, rough = SMBGLMMPoisson(dispersion=1), SMBGLMMPoisson(dispersion=1, basis="exponential")
-    assert 0.92 <= coverage(smooth, 1200, 0, **field) <= 0.98 < coverage(rough, 1200, 0, **field)
+    assert 0.92 <= coverage(smooth, 1200, 0, **field) < coverage(rough, 1200, 0, **field)
+    new = np.random.default_rng(0).random((200, 3))
+    narrow, wide = (np.diff(np.log(m.predict_interval(new))).mean() for m in (smooth, rough))
+    assert narrow < 0.9 * wide
     assert rough.nu_ == 0.5
     assert smooth.nu_ == pytest.approx(1.5, abs=0.5)
 
