@@ -42,7 +42,7 @@ def sample(
     """Return theta and sigma2, each with chains on the first axis and draws on the second."""
     theta = np.empty((schedule.n_chains, schedule.n_draws, len(fit.mean)))
     sigma2 = np.empty((schedule.n_chains, schedule.n_draws))
-    leap, jump = _TRAJECTORY / 2, 1.0
+    leap, jumps = _TRAJECTORY / 2, np.ones(2)
 
     # A diverging trajectory overflows, and is then rejected.
     with np.errstate(over="ignore", invalid="ignore"):
@@ -50,12 +50,13 @@ def sample(
         for sweep in range(-schedule.n_warmup, schedule.n_draws):
             if sweep in (-schedule.n_warmup, -(schedule.n_warmup // 2)):
                 survey = chains.survey_variance()
-            leap_rate, jump_rate = chains.move_coefficients(leap), chains.move_variance(jump)
+            leap_rate = chains.move_coefficients(leap)
+            jump_rates = np.array([chains.move_variance(jumps[0]), chains.stretch(jumps[1])])
             chains.redraw_variance(survey)
             if sweep < 0:
                 gain = (sweep + schedule.n_warmup + 1) ** -0.6
                 leap *= np.exp(gain * (leap_rate - _HAMILTONIAN_ACCEPTANCE))
-                jump *= np.exp(gain * (jump_rate - _METROPOLIS_ACCEPTANCE))
+                jumps *= np.exp(gain * (jump_rates - _METROPOLIS_ACCEPTANCE))
             else:
                 theta[:, sweep] = chains.target.given(chains.log_sigma2).theta(chains.z)
                 sigma2[:, sweep] = np.exp(chains.log_sigma2)
@@ -70,6 +71,7 @@ class _Target:
         share, rotation = linalg.eigh(fit.factor[:m].T @ fit.factor[:m] / fit.sigma2)
         self.prior_share = np.clip(share, 0, 1)  # of the precision along each axis
         self.axes = fit.factor @ rotation
+        self.to_axes = np.linalg.inv(self.axes)
         self.pull = fit.mean[:m] @ self.axes[:m] / fit.sigma2  # of the prior on the mean
         self.size = len(fit.mean) + len(fit.site_values)
 
@@ -89,6 +91,7 @@ class _Conditional:
         damping = 1 / (1 + fit.site_precisions * noise)
         self.noise_sd, self.spread = np.sqrt(noise), np.sqrt(damping)
         self.gain = self.noise_sd * damping * fit.site_precisions
+        self.log_jacobian = np.log(self.scale).sum(axis=1) + np.log(self.spread).sum(axis=1)
 
     def theta(self, z: Floats) -> Floats:
         mean = self.target.fit.mean
@@ -96,16 +99,15 @@ class _Conditional:
 
     def log_density(self, z: Floats) -> Floats:
         """Log posterior density, with the Jacobian of the standardisation."""
-        problem, (theta, white, eta) = self.target.fit.problem, self._unpack(z)
+        problem, (theta, white, eta) = self.target.fit.problem, self.unpack(z)
         penalty = np.sum((theta - problem.prior_mean) * self._restoring(theta), axis=1)
         penalty += np.einsum("ij,ij->i", white, white) + problem.design.n_basis * self.log_sigma2
-        jacobian = np.log(self.scale).sum(axis=1) + np.log(self.spread).sum(axis=1)
         prior = self.target.prior.log_density(self.log_sigma2)
-        return problem.log_likelihood(eta) - penalty / 2 + prior + jacobian
+        return problem.log_likelihood(eta) - penalty / 2 + prior + self.log_jacobian
 
     def gradient(self, z: Floats) -> Floats:
         """Gradient of `log_density`."""
-        fit, (theta, white, eta) = self.target.fit, self._unpack(z)
+        fit, (theta, white, eta) = self.target.fit, self.unpack(z)
         design, slope = fit.problem.design, fit.problem.derivatives(eta)[0]
         by_site = design.by_site(slope.T).T
         in_white = self.noise_sd * by_site - white
@@ -115,7 +117,7 @@ class _Conditional:
         in_theta -= self._restoring(theta)
         return np.hstack([self.scale * (in_theta @ self.target.axes), self.spread * in_white])
 
-    def _unpack(self, z: Floats) -> tuple[Floats, Floats, Floats]:
+    def unpack(self, z: Floats) -> tuple[Floats, Floats, Floats]:
         """Return theta, e over its prior sd, and the linear predictor."""
         fit, theta = self.target.fit, self.theta(z)
         design, m = fit.problem.design, fit.problem.design.n_basis
@@ -125,6 +127,13 @@ class _Conditional:
         field += self.noise_sd * white
         eta = field.take(design.site_of_row, axis=1) + beta @ design.fixed.T + fit.problem.offset
         return theta, white, eta
+
+    def pack(self, theta: Floats, white: Floats) -> Floats:
+        """Return the ``z`` that unpacks to these."""
+        fit = self.target.fit
+        along_axes = (theta - fit.mean) @ self.target.to_axes.T
+        surprise = white - self.gain * (fit.site_values - theta @ fit.site_design.T)
+        return np.hstack([(along_axes - self.shift) / self.scale, surprise / self.spread])
 
     def _restoring(self, theta: Floats) -> Floats:
         """The prior precision times theta's distance from its prior mean."""
@@ -172,6 +181,14 @@ class _Chains:
         """One random-walk step in ``log(sigma2)``."""
         proposal = self.log_sigma2 + jump * self.rng.standard_normal(len(self.z))
         return self._accept(self.z, self.target.given(proposal), 0.0)
+
+    def stretch(self, jump: float) -> float:
+        """Scale theta and sigma together, which binary data with a strong field hardly notice."""
+        step = jump * self.rng.standard_normal(len(self.z))
+        old, new = self.target.given(self.log_sigma2), self.target.given(self.log_sigma2 + step)
+        theta, white, _ = old.unpack(self.z)
+        z = new.pack(theta * np.exp(step / 2)[:, None], white)
+        return self._accept(z, new, theta.shape[1] * step / 2 + old.log_jacobian - new.log_jacobian)
 
     def survey_variance(self) -> Floats:
         """Return a probability for each cell of ``log(sigma2)``, from its density given ``z``."""

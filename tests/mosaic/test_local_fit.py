@@ -149,8 +149,8 @@ def test_tuning_finds_the_posterior_mean_of_sigma2(make_problem, start):
 def test_mcmc_equals_quadrature_on_a_skewed_posterior(make_problem, prior, reference):
     problem, dense = make_problem(n_rows=16, n_knots=1, n_covariates=0, intercept=-2)
     problem = with_noise(problem)
-    theta = np.array(list(product(np.linspace(-9, 9, 60), np.linspace(-8, 4, 30))))
-    sigma2 = np.exp(np.linspace(-4, 5, 19))
+    theta = np.array(list(product(np.linspace(-20, 12, 90), np.linspace(-8, 4, 30))))
+    sigma2 = np.exp(np.linspace(-4, 7, 16))
     log_mass = np.array([log_joint(problem, dense, theta, value) for value in sigma2])
     mass = special.softmax(log_mass + (reference.logpdf(sigma2) + np.log(sigma2))[:, None])
     mean = mass.sum(axis=0) @ theta
