@@ -10,6 +10,7 @@ from pathlib import Path
 
 import psutil
 
+from benchmarks.data import MissingDataError
 from benchmarks.harness import N_THREADS, ROOT
 
 SECTIONS = [
@@ -21,6 +22,7 @@ SECTIONS = [
     "profile",
     "latent",
     "outputs",
+    "cokriging",
     "low_rank",
     "meta",
     "glmm",
@@ -29,6 +31,7 @@ SECTIONS = [
     "generalized_coverage",
     "distributed",
     "variogram",
+    "maps",
 ]
 PROFILE_HEADER = """# Where the time goes
 
@@ -48,7 +51,7 @@ def header() -> str:
     return f"""# Benchmarks
 
 `python -m benchmarks` writes this page, and `python -m benchmarks modis` one section of it. Install
-`".[bench]"` first, and point `SKSPATIAL_BAYES_DATA` at the [real data](contributing.md#real-data).
+`".[bench]"` first. The [real data](contributing.md#real-data) are downloaded where they can be.
 
 Each case ran alone in a fresh process, on {N_THREADS} threads. Times are in seconds, and leave out
 compilation unless they say otherwise. Peak memory includes the interpreter and the data. Single
@@ -80,8 +83,14 @@ def main() -> None:
     if unknown := set(chosen) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(unknown)}")
     os.environ["OMP_NUM_THREADS"] = str(N_THREADS)  # every library's cases inherit it
+    skipped = []
     for name in chosen:
-        write_section(name, import_module(f"benchmarks.{name}").run())
+        try:
+            write_section(name, import_module(f"benchmarks.{name}").run())
+        except MissingDataError as error:
+            skipped.append(f"Section {name} stays as it was. {error}")
+    if skipped:
+        raise SystemExit("\n".join(skipped))
 
 
 if __name__ == "__main__":
