@@ -87,7 +87,9 @@ def test_the_approximation_agrees_with_mcmc(Model):
     assert np.mean(width / exact_width) == pytest.approx(1, abs=0.1)
     slope, exact_slope = fast.summary()["x2"], exact.summary()["x2"]
     assert slope.mean == pytest.approx(exact_slope.mean, abs=0.3 * exact_slope.sd)
-    assert slope.sd == pytest.approx(exact_slope.sd, rel=0.15)
+    # The approximation holds sigma2 fixed, and on binary data the slope grows with sigma2.
+    exact.set_params(sigma2_prior=(1e4, 1e4 * fast.sigma2_[0]), n_draws=300, n_warmup=50)
+    assert slope.sd == pytest.approx(exact.fit(X[:600], y[:600]).summary()["x2"].sd, rel=0.07)
 
 
 def coverage(model, n_rows, seed, **field):
