@@ -7,14 +7,24 @@ import numpy as np
 from skspatial_bayes._geometry.knots import place_knots
 from skspatial_bayes._geometry.search import NeighborSearch
 from skspatial_bayes._geometry.sites import distinct_sites
+from skspatial_bayes._inference.mixture import Component
 from skspatial_bayes._inference.training import Training
 from skspatial_bayes._inputs.layout import Layout, on_sphere, to_lon_lat
 from skspatial_bayes._inputs.table import read_table
+from skspatial_bayes._models.base import Targets
 from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.full_scale import FullScaleGP
+from skspatial_bayes._models.knot_basis import KnotBasis, squares
 from skspatial_bayes._models.observations import neutral_metric
-from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.checks import check_memory, warn
 from skspatial_bayes.covariance._domain import Axes
+
+_CURES = "residual='multiresolution' or ConjugateNNGPRegressor"
+_N_PROBES = 500
+_FEW_ROWS_A_KNOT = 10  # with fewer, the prior still holds the knots
+_NEGLIGIBLE = 1e-6  # of a variance
+_MOST_IGNORED = 0.5  # a correlation
 
 
 def user_knots(knots: Floats, layout: Layout) -> Floats:
@@ -86,22 +96,74 @@ def _read_knots(knots: Any, layout: Layout) -> Floats:
     return points[distinct]
 
 
-def warn_if_sparse(knots: Floats, points: Floats, covariance: Covariance) -> None:
-    """Warn if what the knots miss of the field will matter."""
+def _typical_gap(knots: Floats, points: Floats, covariance: Covariance) -> float:
+    """Return the median distance from a site to the nearest knot."""
     sample = points[:: max(1, len(points) // 2000)]
     search = NeighborSearch((knots - knots[0]) @ covariance.metric.T)
-    gap = np.median(search.query((sample - knots[0]) @ covariance.metric.T)[0])
-    at_sites = gap < 1e-6 * covariance.effective_range
-    if covariance.delta2 == 0 and not at_sites:
-        warn("With delta2=0, a low-rank model interpolates only at its knots. Use the NNGP.")
-    if not at_sites and 4 * len(distinct_sites(head := points[:100_000])[0]) < len(head):
+    return float(np.median(search.query((sample - knots[0]) @ covariance.metric.T)[0]))
+
+
+def warn_of_independence(knots: Floats, points: Floats, covariance: Covariance) -> None:
+    """Warn if what the knots miss at a site cannot be taken as noise."""
+    if _typical_gap(knots, points, covariance) < 1e-6 * covariance.effective_range:
+        return
+    if covariance.delta2 == 0:
+        warn(f"With delta2=0, a low-rank model interpolates only at its knots. Use {_CURES}.")
+    if 4 * len(distinct_sites(head := points[:100_000])[0]) < len(head):
         warn(
             "Most rows repeat a site, but this model takes what its knots miss as independent "
-            "between rows. Raise n_knots to the number of sites, or use ConjugateNNGPRegressor."
+            f"between rows. Raise n_knots to the number of sites, or use {_CURES}."
         )
-    if gap > covariance.effective_range / 5:
+
+
+def warn_if_sparse(knots: Floats, points: Floats, covariance: Covariance) -> None:
+    """Warn if the knots miss much of the field."""
+    if (gap := _typical_gap(knots, points, covariance)) > covariance.effective_range / 5:
         warn(
             f"The knots lie too far apart for the fitted range: a typical site is {gap:.3g} from "
             f"one, and correlation ends near {covariance.effective_range:.3g}. Raise n_knots, "
-            "or use ConjugateNNGPRegressor."
+            f"or use {_CURES}."
         )
+
+
+def _neighbors_of_probes(points: Floats, metric: Floats, rank: int) -> tuple[Ints, Ints]:
+    """Return some of the points, and for each the other one that is ``rank``-th nearest."""
+    mapped = (points - points[0]) @ metric.T
+    probes = np.arange(0, len(points), 1 + len(points) // _N_PROBES)
+    found = NeighborSearch(mapped).query(mapped[probes], rank + 1)[1]
+    return probes, np.where(found[:, -1] == probes, found[:, 0], found[:, -1])
+
+
+def _warn_of_overfit(correlation: float, where: str, cures: str) -> None:
+    if correlation > _MOST_IGNORED:
+        warn(
+            f"The knots miss detail that has a correlation of {correlation:.2f} {where}, but this "
+            "model takes that for 0. So it overfits the knots: in gaps, the map suffers and "
+            f"intervals are too narrow. Use {cures}."
+        )
+
+
+def warn_of_correlated_residuals(component: Component, training: Training, n_knots: int) -> None:
+    """Warn if neighbouring rows lie on the same side of the fitted map."""
+    if len(training) < max(_N_PROBES, _FEW_ROWS_A_KNOT * n_knots):
+        return
+    near, far = (
+        training.y[rows] - component.mean(Targets(training.points[rows]), training.covariates[rows])
+        for rows in _neighbors_of_probes(training.points, component.model.covariance.metric, 1)
+    )
+    variances = np.mean(near**2 + far**2, axis=0) / 2 + _NEGLIGIBLE * training.y.var(axis=0)
+    correlations = np.mean(near * far, axis=0) / np.where(np.ptp(training.y, axis=0), variances, 1)
+    _warn_of_overfit(correlations.max(), "between nearest rows", _CURES)
+
+
+def warn_of_short_taper(model: FullScaleGP) -> None:
+    """Warn if what the knots miss is still correlated where the taper ends."""
+    points, covariance, n_links = model.sites.points, model.covariance, model.count_links()
+    if len(points) <= max(n_links + 1, _FEW_ROWS_A_KNOT * len(model.knots)):
+        return
+    near, far = (points[at] for at in _neighbors_of_probes(points, covariance.metric, n_links + 1))
+    at_near, at_far = map(KnotBasis.of(covariance, model.knots).at, (near, far))
+    shared = covariance.at_lags(near - far).mean() - np.vdot(at_near, at_far) / len(near)
+    variance = 1 - squares(at_near).mean() + covariance.delta2 * model.sites.noise.mean()
+    where = "where the taper ends"
+    _warn_of_overfit(shared / (variance + _NEGLIGIBLE), where, f"a longer taper, {_CURES}")
