@@ -1,6 +1,6 @@
 """``partial_fit``, for the models whose statistics add up over batches."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,11 +11,12 @@ from skspatial_bayes._inference.conjugate import Posterior
 from skspatial_bayes._inference.mixture import Component, Mixture
 from skspatial_bayes._inference.priors import Prior
 from skspatial_bayes._inference.training import Training
-from skspatial_bayes._models.base import SingularError
+from skspatial_bayes._models.base import StreamingModel
+from skspatial_bayes._models.statistics import SingularError
 
 
 class StreamingEstimator(GaussianEstimator):
-    """Base class. The covariance model has ``extended(batch)``."""
+    """Base class. The covariance model is a ``StreamingModel``."""
 
     __metadata_request__partial_fit: ClassVar = {"noise_weight": True}
 
@@ -58,7 +59,7 @@ class StreamingEstimator(GaussianEstimator):
         moments = before[0].prior.moments + rows.moments
         prior = Prior.build(terms, moments, self.beta_prior, self.sigma2_prior, batch.outputs)
         try:
-            models = [component.model.extended(rows) for component in before]
+            models = [cast(StreamingModel, one.model).extended(rows) for one in before]
             after = [Component(terms, prior, model, Posterior.of(model, prior)) for model in models]
         except SingularError:
             raise ValueError("This batch makes the covariance singular. Use delta2 > 0.") from None

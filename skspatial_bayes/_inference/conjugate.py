@@ -14,14 +14,9 @@ import numpy as np
 
 from skspatial_bayes._inference.priors import Prior
 from skspatial_bayes._kernels import lapack
-from skspatial_bayes._models.base import (
-    CovarianceModel,
-    Precision,
-    Sensitivity,
-    SingularError,
-    Statistics,
-)
+from skspatial_bayes._models.base import CovarianceModel
 from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.statistics import Precision, Sensitivity, SingularError, Statistics
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.persistence import saved
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 
@@ -13,11 +13,12 @@ from skspatial_bayes._inference.priors import Prior
 from skspatial_bayes._inference.screening import fence
 from skspatial_bayes._inference.search_space import SearchSpace
 from skspatial_bayes._kernels.gradients import Tangent
-from skspatial_bayes._models.base import CovarianceModel, Sensitivity, SingularError
+from skspatial_bayes._models.base import CovarianceModel, DifferentiableModel
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.neighborhoods import Neighborhoods
 from skspatial_bayes._models.nngp_response import ResponseNNGP
 from skspatial_bayes._models.observations import Moments, Observations
+from skspatial_bayes._models.statistics import Sensitivity, SingularError
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.threads import map_tasks
 
@@ -133,7 +134,8 @@ class Evidence:
         scale = self.prior.scale_at(1.0, covariance.delta2)
 
         def differentiate_at(jittered: Covariance) -> tuple[Sensitivity, Posterior]:
-            found = self.recipe.build(self.rows, guide, jittered).scorer().sensitivity(tangent)
+            model = self.recipe.build(self.rows, guide, jittered).scorer()
+            found = cast(DifferentiableModel, model).sensitivity(tangent)
             posterior = Posterior.update(self.prior, scale, found.statistics)
             of_sigma2 = np.outer(found.log_det, found.log_det) / (4 * posterior.shape)
             return replace(found, information=found.information - of_sigma2), posterior

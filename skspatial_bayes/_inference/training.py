@@ -7,9 +7,9 @@ from skspatial_bayes._inference.mean_terms import MeanTerms
 from skspatial_bayes._inputs.layout import Layout
 from skspatial_bayes._inputs.outputs import ONE_OUTPUT, Outputs
 from skspatial_bayes._inputs.table import Table
-from skspatial_bayes._models.base import Memo
 from skspatial_bayes._models.observations import Observations
 from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.memo import Memo
 
 
 @dataclass(frozen=True)

@@ -9,19 +9,13 @@ import numpy as np
 from skspatial_bayes._geometry.partitions import group_rows
 from skspatial_bayes._geometry.search import NeighborSearch
 from skspatial_bayes._geometry.sites import distinct_sites
-from skspatial_bayes._models.base import (
-    CovarianceModel,
-    ErrorSampler,
-    Kriging,
-    Memo,
-    Precision,
-    Statistics,
-    Targets,
-)
+from skspatial_bayes._models.base import CovarianceModel, ErrorSampler, Targets
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.factored import drop_factor
 from skspatial_bayes._models.observations import Observations
+from skspatial_bayes._models.statistics import Kriging, Precision, Statistics
 from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.memo import Memo
 from skspatial_bayes._runtime.persistence import saved
 from skspatial_bayes._runtime.threads import run_jobs
 

@@ -8,17 +8,11 @@ from scipy.linalg.lapack import dpstrf
 
 from skspatial_bayes._geometry.sites import distinct_sites
 from skspatial_bayes._kernels.lapack import invert_lower, solve_rows
-from skspatial_bayes._models.base import (
-    ErrorSampler,
-    Kriging,
-    Precision,
-    Statistics,
-    Targets,
-    factorize,
-)
+from skspatial_bayes._models.base import ErrorSampler, Targets
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.factored import FactoredModel
 from skspatial_bayes._models.observations import Sites
+from skspatial_bayes._models.statistics import Kriging, Precision, Statistics, factorize
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_memory
 from skspatial_bayes._runtime.persistence import saved

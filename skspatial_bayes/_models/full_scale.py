@@ -10,19 +10,14 @@ from scipy.spatial import KDTree
 
 from skspatial_bayes._geometry.sites import distinct_sites
 from skspatial_bayes._kernels.assembly import subtract_products
-from skspatial_bayes._models.base import (
-    ErrorSampler,
-    Kriging,
-    Precision,
-    Statistics,
-    Targets,
-)
+from skspatial_bayes._models.base import ErrorSampler, Targets
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.dissection import Front
 from skspatial_bayes._models.factored import FactoredModel
 from skspatial_bayes._models.knot_basis import KnotBasis, Weights, squares
 from skspatial_bayes._models.observations import Sites
 from skspatial_bayes._models.sparse_factor import SparseFactor
+from skspatial_bayes._models.statistics import Kriging, Precision, Statistics
 from skspatial_bayes._models.taper import count_pairs, plan_factor, wendland
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import check_memory

@@ -4,16 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skspatial_bayes._models.base import (
-    CovarianceModel,
-    ErrorSampler,
-    Kriging,
-    Precision,
-    Statistics,
-    Targets,
-)
+from skspatial_bayes._models.base import ErrorSampler, StreamingModel, Targets
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.observations import Observations, kept_rows
+from skspatial_bayes._models.statistics import Kriging, Precision, Statistics
 from skspatial_bayes._runtime.persistence import saved
 from skspatial_bayes.covariance import Exponential
 from skspatial_bayes.covariance._domain import Axes
@@ -21,7 +15,7 @@ from skspatial_bayes.covariance._domain import Axes
 
 @saved("independent")
 @dataclass(eq=False)
-class IndependentRows(CovarianceModel):
+class IndependentRows(StreamingModel):
     """V = diag(noise), so sigma2 is the noise variance. ``rows`` is None after a second batch."""
 
     rows: Observations | None

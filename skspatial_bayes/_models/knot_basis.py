@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skspatial_bayes._kernels.lapack import solve_rows
-from skspatial_bayes._models.base import Statistics, factorize
 from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.statistics import Statistics, factorize
 from skspatial_bayes._runtime.arrays import Floats
 
 # The variance that knots leave to a correlated residual. Without it a site on a knot would have no

@@ -11,10 +11,10 @@ from skspatial_bayes._kernels import conjugate_gradients as kernels
 from skspatial_bayes._kernels import sparse
 from skspatial_bayes._kernels.kriging import MIN_VARIANCE
 from skspatial_bayes._kernels.lanes import LANES
-from skspatial_bayes._models.base import SingularError
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.local_kriging import weighted_sum
 from skspatial_bayes._models.observations import Sites
+from skspatial_bayes._models.statistics import SingularError
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.checks import warn
 from skspatial_bayes._runtime.threads import chunks, map_chunks, stream_tasks

@@ -9,19 +9,14 @@ from skspatial_bayes._kernels import sparse
 from skspatial_bayes._kernels.gradients import Tangent, differentiate_terms
 from skspatial_bayes._kernels.kriging import MIN_VARIANCE
 from skspatial_bayes._kernels.lanes import LANES
-from skspatial_bayes._models.base import (
-    ErrorSampler,
-    Memo,
-    Sensitivity,
-    SingularError,
-    Statistics,
-    Targets,
-)
+from skspatial_bayes._models.base import ErrorSampler, Targets
 from skspatial_bayes._models.covariance import Covariance, chunk_size
 from skspatial_bayes._models.dense import covariance_root
 from skspatial_bayes._models.neighborhoods import Neighborhoods, renumber
 from skspatial_bayes._models.observations import Sites
+from skspatial_bayes._models.statistics import Sensitivity, SingularError, Statistics
 from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.memo import Memo
 from skspatial_bayes._runtime.threads import map_chunks
 
 _DENSE_PRIOR_SITES = 600

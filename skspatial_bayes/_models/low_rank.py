@@ -7,18 +7,11 @@ import numpy as np
 from skspatial_bayes._geometry.sites import distinct_sites
 from skspatial_bayes._kernels.kriging import MIN_VARIANCE
 from skspatial_bayes._kernels.lapack import solve_rows
-from skspatial_bayes._models.base import (
-    CovarianceModel,
-    ErrorSampler,
-    Kriging,
-    Precision,
-    SingularError,
-    Statistics,
-    Targets,
-)
+from skspatial_bayes._models.base import ErrorSampler, StreamingModel, Targets
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.knot_basis import KnotBasis, Weights, squares
 from skspatial_bayes._models.observations import Observations, kept_rows
+from skspatial_bayes._models.statistics import Kriging, Precision, SingularError, Statistics
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.persistence import saved
 from skspatial_bayes._runtime.threads import chunks, map_chunks, progress, stream_tasks
@@ -28,7 +21,7 @@ _CHUNK = 1024
 
 @saved("low_rank")
 @dataclass(eq=False)
-class LowRankGP(CovarianceModel):
+class LowRankGP(StreamingModel):
     """V = B B' + D. If ``corrected``, the diagonal D includes the variance that B B' misses.
 
     ``sums`` holds the statistics of [B Z] under D, which are all that predictions need. ``rows``

@@ -16,19 +16,13 @@ import numpy as np
 from skspatial_bayes._geometry.regions import Regions
 from skspatial_bayes._geometry.sites import distinct_sites
 from skspatial_bayes._kernels.lapack import solve_rows
-from skspatial_bayes._models.base import (
-    ErrorSampler,
-    Kriging,
-    Precision,
-    Statistics,
-    Targets,
-    factorize,
-)
+from skspatial_bayes._models.base import ErrorSampler, Targets
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.dense import covariance_root
 from skspatial_bayes._models.factored import FactoredModel
 from skspatial_bayes._models.knot_basis import KnotBasis, Weights, squares
 from skspatial_bayes._models.observations import Sites
+from skspatial_bayes._models.statistics import Kriging, Precision, Statistics, factorize
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.checks import check_memory
 from skspatial_bayes._runtime.persistence import saved

@@ -6,19 +6,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from skspatial_bayes._kernels.lanes import LANES
-from skspatial_bayes._models.base import (
-    CovarianceModel,
-    ErrorSampler,
-    Kriging,
-    Precision,
-    Statistics,
-    Targets,
-)
+from skspatial_bayes._models.base import CovarianceModel, ErrorSampler, Targets
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.latent_solver import LatentSolver
 from skspatial_bayes._models.local_kriging import weighted_sum
 from skspatial_bayes._models.neighborhoods import Neighborhoods
 from skspatial_bayes._models.nngp_response import ResponseNNGP
+from skspatial_bayes._models.statistics import Kriging, Precision, Statistics
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.persistence import saved
 from skspatial_bayes._runtime.threads import map_chunks, map_tasks

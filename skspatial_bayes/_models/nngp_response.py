@@ -7,15 +7,7 @@ import numpy as np
 
 from skspatial_bayes._kernels import sparse
 from skspatial_bayes._kernels.gradients import Tangent
-from skspatial_bayes._models.base import (
-    CovarianceModel,
-    ErrorSampler,
-    Kriging,
-    Precision,
-    Sensitivity,
-    Statistics,
-    Targets,
-)
+from skspatial_bayes._models.base import DifferentiableModel, ErrorSampler, Targets
 from skspatial_bayes._models.covariance import Covariance, chunk_size
 from skspatial_bayes._models.local_kriging import (
     conditional_sensitivity,
@@ -25,6 +17,7 @@ from skspatial_bayes._models.local_kriging import (
 )
 from skspatial_bayes._models.neighborhoods import Neighborhoods, side_by_side
 from skspatial_bayes._models.observations import Sites
+from skspatial_bayes._models.statistics import Kriging, Precision, Sensitivity, Statistics
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.persistence import saved
 from skspatial_bayes._runtime.threads import chunks, map_chunks
@@ -32,7 +25,7 @@ from skspatial_bayes._runtime.threads import chunks, map_chunks
 
 @saved("nngp_response")
 @dataclass(eq=False)
-class ResponseNNGP(CovarianceModel):
+class ResponseNNGP(DifferentiableModel):
     covariance: Covariance
     neighborhoods: Neighborhoods
 

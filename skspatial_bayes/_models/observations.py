@@ -9,8 +9,9 @@ from skspatial_bayes._geometry.boxes import spread
 from skspatial_bayes._geometry.partitions import group_rows
 from skspatial_bayes._geometry.sites import distinct_sites
 from skspatial_bayes._geometry.tree import SiteTree
-from skspatial_bayes._models.base import Memo, Precision, Sensitivity, Statistics
+from skspatial_bayes._models.statistics import Precision, Sensitivity, Statistics
 from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.memo import Memo
 from skspatial_bayes._runtime.permutations import invert, take_rows
 from skspatial_bayes._runtime.persistence import saved
 from skspatial_bayes._runtime.threads import map_chunks

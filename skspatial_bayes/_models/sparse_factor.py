@@ -10,8 +10,8 @@ import numpy as np
 
 from skspatial_bayes._kernels.assembly import add_lower
 from skspatial_bayes._kernels.lapack import solve_rows
-from skspatial_bayes._models.base import factorize
 from skspatial_bayes._models.dissection import Front
+from skspatial_bayes._models.statistics import factorize
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.threads import map_chunks
 

@@ -8,23 +8,21 @@ from dask.delayed import Delayed
 
 from skspatial_bayes._inference.evidence import Evidence
 from skspatial_bayes._kernels.gradients import Tangent
-from skspatial_bayes._models.base import (
-    CovarianceModel,
-    ErrorSampler,
-    Kriging,
-    Memo,
-    Precision,
-    Sensitivity,
-    SingularError,
-    Statistics,
-    Targets,
-)
+from skspatial_bayes._models.base import DifferentiableModel, ErrorSampler, Targets
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.local_kriging import conditional_sensitivity, conditional_statistics
 from skspatial_bayes._models.neighborhoods import check_neighbor_counts
 from skspatial_bayes._models.nngp_response import ResponseNNGP
 from skspatial_bayes._models.observations import Sites
+from skspatial_bayes._models.statistics import (
+    Kriging,
+    Precision,
+    Sensitivity,
+    SingularError,
+    Statistics,
+)
 from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.memo import Memo
 from skspatial_bayes._runtime.persistence import saved
 from skspatial_bayes.distributed._borrowing import Search
 from skspatial_bayes.distributed._conditioning import TileGraph, link_tiles
@@ -116,7 +114,7 @@ class TileSums:
 
 @saved("tiled_nngp")
 @dataclass(eq=False)
-class TiledNNGP(CovarianceModel):
+class TiledNNGP(DifferentiableModel):
     """``metric`` and ``guide`` are as in ``Neighborhoods``.
 
     Only a model being fitted has ``sums``, with the covariance that its neighbours go by.

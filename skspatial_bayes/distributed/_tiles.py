@@ -12,8 +12,8 @@ from skspatial_bayes._inference.mean_terms import MeanTerms
 from skspatial_bayes._inference.screening import find_copies, warn_of_copies
 from skspatial_bayes._inference.training import Training
 from skspatial_bayes._inputs.layout import Layout
-from skspatial_bayes._models.base import Statistics
 from skspatial_bayes._models.observations import Moments, Observations, Sites
+from skspatial_bayes._models.statistics import Statistics
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.persistence import saved
 from skspatial_bayes.distributed._partitions import Batch, in_partition, survey

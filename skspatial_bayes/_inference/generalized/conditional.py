@@ -6,10 +6,10 @@ import numpy as np
 
 from skspatial_bayes._inference.generalized.problem import Pooled, Problem, PseudoData
 from skspatial_bayes._inference.search_space import SearchSpace
-from skspatial_bayes._models.base import Statistics
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.latent_solver import LatentSolver
 from skspatial_bayes._models.observations import Observations
+from skspatial_bayes._models.statistics import Statistics
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.threads import map_tasks
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from skspatial_bayes._kernels.kriging import MIN_VARIANCE
 from skspatial_bayes._kernels.rotations import rotate_rows
-from skspatial_bayes._models.base import Statistics, Targets
+from skspatial_bayes._models.base import Targets
 from skspatial_bayes._models.coregional.covariance import Coregionalization
 from skspatial_bayes._models.coregional.graph import ChannelGraph, number_values, share_neighbors
 from skspatial_bayes._models.coregional.survey import Survey
@@ -24,6 +24,7 @@ from skspatial_bayes._models.covariance import chunk_size
 from skspatial_bayes._models.local_kriging import prior_sampler, weighted_sum
 from skspatial_bayes._models.neighborhoods import Group, Neighborhoods, renumber, side_by_side
 from skspatial_bayes._models.observations import Sites
+from skspatial_bayes._models.statistics import Statistics
 from skspatial_bayes._runtime.arrays import Bools, Floats, Ints
 from skspatial_bayes._runtime.checks import check_memory
 from skspatial_bayes._runtime.persistence import saved
