@@ -3,24 +3,24 @@
 from importlib import import_module
 from types import ModuleType
 
-from skspatial_bayes._estimators.boosting import SpatialBoostingRegressor
 from skspatial_bayes._estimators.cokriging import CokrigingRegressor
-from skspatial_bayes._estimators.exact import ConjugateGPRegressor
-from skspatial_bayes._estimators.generalized_classifier import NNGPClassifier
-from skspatial_bayes._estimators.generalized_regressor import GeneralizedNNGPRegressor
-from skspatial_bayes._estimators.glmm_classifier import SMBGLMMClassifier
-from skspatial_bayes._estimators.glmm_poisson import SMBGLMMPoisson
-from skspatial_bayes._estimators.linear import ConjugateLinearRegressor
-from skspatial_bayes._estimators.low_rank import LowRankGPRegressor
-from skspatial_bayes._estimators.meta_kriging import SpatialMetaKriging
-from skspatial_bayes._estimators.nngp import ConjugateNNGPRegressor
+from skspatial_bayes._estimators.conjugate.linear import ConjugateLinearRegressor
+from skspatial_bayes._estimators.ensembles.meta_kriging import SpatialMetaKriging
+from skspatial_bayes._estimators.ensembles.stacking import PredictiveStackingRegressor
+from skspatial_bayes._estimators.generalized.classifier import NNGPClassifier
+from skspatial_bayes._estimators.generalized.regressor import GeneralizedNNGPRegressor
+from skspatial_bayes._estimators.gp.exact import ConjugateGPRegressor
+from skspatial_bayes._estimators.gp.low_rank import LowRankGPRegressor
+from skspatial_bayes._estimators.gp.nngp import ConjugateNNGPRegressor
+from skspatial_bayes._estimators.mosaic.classifier import SMBGLMMClassifier
+from skspatial_bayes._estimators.mosaic.poisson import SMBGLMMPoisson
 from skspatial_bayes._estimators.reach import (
     predict_distribution,
     predict_interval,
     sample_posterior,
 )
-from skspatial_bayes._estimators.stacking import PredictiveStackingRegressor
-from skspatial_bayes._estimators.warped import WarpedTargetRegressor
+from skspatial_bayes._estimators.wrappers.boosting import SpatialBoostingRegressor
+from skspatial_bayes._estimators.wrappers.warped import WarpedTargetRegressor
 from skspatial_bayes._inference.distributions import PredictiveDistribution
 from skspatial_bayes._inference.samples import PosteriorSamples
 from skspatial_bayes._inference.summary import Summary

@@ -9,7 +9,11 @@ from tests.signatures import FOLDER, parameters_of
 
 RELEASES = sorted(FOLDER.glob("signatures_*.json"))
 # The changelog explains each.
-NEW_DEFAULTS = {"skspatial_bayes.plot.SurfaceDisplay.from_estimator": {"max_distance"}}
+NEW_DEFAULTS = {
+    "skspatial_bayes.plot.SurfaceDisplay.from_estimator": {"max_distance"},
+    "skspatial_bayes.SMBGLMMClassifier": {"basis", "inference"},
+    "skspatial_bayes.SMBGLMMPoisson": {"basis", "inference"},
+}
 
 
 def losses(path, released):

@@ -64,7 +64,7 @@ def test_draws_of_many_coefficients():
 def test_too_many_knots_are_refused_before_they_are_placed(monkeypatch):
     with pytest.warns(UserWarning, match="outnumber"):
         sb.LowRankGPRegressor(n_knots=19_000).fit(X, y)
-    monkeypatch.setattr("skspatial_bayes._estimators.knots.place_knots", None)
+    monkeypatch.setattr("skspatial_bayes._inference.low_rank.knots.place_knots", None)
     with pytest.raises(MemoryError, match="19,000 knots"):
         sb.LowRankGPRegressor(n_knots=19_000).fit(MANY, MANY[:, 0])
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from skspatial_bayes._inference.search_space import Specification
+from skspatial_bayes._inference.tuning.search_space import Specification
 from skspatial_bayes._inputs.layout import Layout
 from skspatial_bayes._runtime.checks import check_number, is_option
 from skspatial_bayes.covariance import Form

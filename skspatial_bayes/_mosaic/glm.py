@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspatial_bayes._inference.newton import Slopes, maximize
+from skspatial_bayes._inference.tuning.newton import Slopes, maximize
 from skspatial_bayes._mosaic.problem import Problem
 from skspatial_bayes._runtime.arrays import Floats
 

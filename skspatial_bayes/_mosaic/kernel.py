@@ -12,7 +12,7 @@ import numpy as np
 from skspatial_bayes._inference.generalized.fitting import Data, sample_problem
 from skspatial_bayes._inference.generalized.learning import learn_from_usual
 from skspatial_bayes._inference.generalized.rows import Rows
-from skspatial_bayes._inference.search_space import SearchSpace, Specification
+from skspatial_bayes._inference.tuning.search_space import SearchSpace, Specification
 from skspatial_bayes._likelihoods.base import Likelihood
 from skspatial_bayes._likelihoods.counts import NegativeBinomial, Poisson
 from skspatial_bayes._models.observations import Observations

@@ -13,13 +13,13 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skspatial_bayes._estimators.docstrings import with_shared_docs
-from skspatial_bayes._estimators.nngp import ConjugateNNGPRegressor
-from skspatial_bayes._inference.choosing import HOLDOUT_SITES
-from skspatial_bayes._inference.evidence import Evidence, Recipe
+from skspatial_bayes._estimators.gp.nngp import ConjugateNNGPRegressor
 from skspatial_bayes._inference.mixture import KINDS
 from skspatial_bayes._inference.priors import Prior
 from skspatial_bayes._inference.training import Training
-from skspatial_bayes._inference.tuning import Learned
+from skspatial_bayes._inference.tuning.choosing import HOLDOUT_SITES
+from skspatial_bayes._inference.tuning.evidence import Evidence, Recipe
+from skspatial_bayes._inference.tuning.learning import Learned
 from skspatial_bayes._inputs.layout import Layout
 from skspatial_bayes._inputs.table import Table
 from skspatial_bayes._runtime.arrays import Floats

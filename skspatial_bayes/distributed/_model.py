@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from dask.delayed import Delayed
 
-from skspatial_bayes._inference.evidence import Evidence
+from skspatial_bayes._inference.tuning.evidence import Evidence
 from skspatial_bayes._kernels.gradients import Tangent
 from skspatial_bayes._models.base import DifferentiableModel, ErrorSampler, Targets
 from skspatial_bayes._models.covariance import Covariance

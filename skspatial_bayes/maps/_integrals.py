@@ -9,7 +9,7 @@ import shapely
 from scipy import sparse
 from sklearn.base import is_classifier
 
-from skspatial_bayes._estimators.exact import ConjugateGPRegressor
+from skspatial_bayes._estimators.gp.exact import ConjugateGPRegressor
 from skspatial_bayes._geometry.sites import distinct_sites
 from skspatial_bayes._mapping.answers import expectation, marginals
 from skspatial_bayes._mapping.shapes import Shapes

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import skspatial_bayes as sb
-from skspatial_bayes._inference.search_space import SearchSpace
+from skspatial_bayes._inference.tuning.search_space import SearchSpace
 from skspatial_bayes.covariance import (
     Exponential,
     Gaussian,

@@ -17,8 +17,8 @@ from sklearn.tree import DecisionTreeRegressor
 
 import skspatial_bayes as sb
 from skspatial_bayes import metrics
-from skspatial_bayes._inference import gap_errors
-from skspatial_bayes._inference.evidence import stand_in
+from skspatial_bayes._inference.corrections import gap_errors
+from skspatial_bayes._inference.tuning.evidence import stand_in
 from skspatial_bayes.datasets import make_spatial_regression
 from skspatial_bayes.model_selection import column_importances, loo_predict
 

@@ -256,3 +256,15 @@ def test_no_spatial_signal_is_reported(Model, n_samples):
 def test_ordinary_data_raise_no_warning(Model):
     X, y, _ = simulate(Model, 1000)
     assert Model().fit(X, y).summary()["x2"].mean == pytest.approx(0.8, abs=0.2)
+
+
+def test_settings_that_undercover_are_warned_of():
+    model = SMBGLMMClassifier(n_partitions=2, n_knots=10, partition="agglomerative", blend="cutoff")
+    with pytest.warns(UserWarning, match="intervals are then too narrow"):
+        model.fit(*make_spatial_classification(200, random_state=0))
+
+
+def test_a_rate_at_its_cap_is_announced():
+    model = SMBGLMMPoisson(n_knots=10).fit(*make_spatial_counts(200, random_state=0))
+    with pytest.warns(UserWarning, match="held at twice the highest"):
+        model.predict([[0.5, 0.5, 50.0]])

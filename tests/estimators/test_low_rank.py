@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 from skspatial_bayes import ConjugateLinearRegressor, LowRankGPRegressor
-from skspatial_bayes._estimators import low_rank
+from skspatial_bayes._estimators.gp import low_rank
 from skspatial_bayes._models.low_rank import LowRankGP
 from skspatial_bayes.model_selection import loo_predict
 from tests import oracle

@@ -16,8 +16,8 @@ from sklearn.preprocessing import FunctionTransformer
 
 import skspatial_bayes as sb
 from skspatial_bayes import metrics
-from skspatial_bayes._estimators.candidates import log_density
-from skspatial_bayes._inference.search_space import SearchSpace
+from skspatial_bayes._estimators.ensembles.candidates import log_density
+from skspatial_bayes._inference.tuning.search_space import SearchSpace
 from skspatial_bayes.model_selection import column_importances, loo_predict, suggest_param_grid
 from tests import oracle
 from tests.estimators import zoo

@@ -14,8 +14,8 @@ from sklearn.tree import DecisionTreeRegressor
 
 import skspatial_bayes as sb
 from skspatial_bayes import metrics
-from skspatial_bayes._inference.warped_distribution import WarpedDistribution
-from skspatial_bayes._inference.warps import PowerWarp, YeoJohnsonWarp
+from skspatial_bayes._inference.corrections.warped_distribution import WarpedDistribution
+from skspatial_bayes._inference.corrections.warps import PowerWarp, YeoJohnsonWarp
 from skspatial_bayes.datasets import make_spatial_regression
 from skspatial_bayes.model_selection import SpatialBlockKFold, loo_predict
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from skspatial_bayes import GeneralizedNNGPRegressor, NNGPClassifier
-from skspatial_bayes._estimators.generalized_regressor import LIKELIHOODS
+from skspatial_bayes._estimators.generalized.regressor import LIKELIHOODS
 from skspatial_bayes._inference.generalized import propagation
 from skspatial_bayes._inference.generalized.conditional import PseudoEvidence
 from skspatial_bayes._inference.generalized.distributions import (
@@ -14,7 +14,7 @@ from skspatial_bayes._inference.generalized.distributions import (
     OutcomeDistribution,
 )
 from skspatial_bayes._inference.generalized.problem import JITTER, Problem, PseudoData
-from skspatial_bayes._inference.search_space import SearchSpace, Specification
+from skspatial_bayes._inference.tuning.search_space import SearchSpace, Specification
 from skspatial_bayes._likelihoods.base import LogLink
 from skspatial_bayes._models import nngp_latent
 from skspatial_bayes._models.observations import Observations

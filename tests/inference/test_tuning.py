@@ -8,7 +8,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from skspatial_bayes import ConjugateGPRegressor, ConjugateNNGPRegressor, LowRankGPRegressor
-from skspatial_bayes._inference import newton
+from skspatial_bayes._inference.tuning import newton
 from skspatial_bayes.datasets import make_spatial_regression
 from skspatial_bayes.model_selection import loo_predict
 from tests import oracle

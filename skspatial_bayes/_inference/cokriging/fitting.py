@@ -9,7 +9,6 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 from sklearn.exceptions import ConvergenceWarning
 
-from skspatial_bayes._inference.choosing import SITES_PER_PARAMETER
 from skspatial_bayes._inference.cokriging.posterior import CokrigingPosterior, IncompleteRows
 from skspatial_bayes._inference.cokriging.space import JointSpace
 from skspatial_bayes._inference.cokriging.starts import (
@@ -20,12 +19,13 @@ from skspatial_bayes._inference.cokriging.starts import (
 )
 from skspatial_bayes._inference.cokriging.tuning import JointClimber
 from skspatial_bayes._inference.cokriging.variances import Variances
-from skspatial_bayes._inference.evidence import Evidence, Recipe, stand_in
 from skspatial_bayes._inference.mean_terms import MeanTerms
 from skspatial_bayes._inference.priors import Prior
-from skspatial_bayes._inference.search_space import Specification
 from skspatial_bayes._inference.training import Training
-from skspatial_bayes._inference.tuning import NO_SIGNAL
+from skspatial_bayes._inference.tuning.choosing import SITES_PER_PARAMETER
+from skspatial_bayes._inference.tuning.evidence import Evidence, Recipe, stand_in
+from skspatial_bayes._inference.tuning.learning import NO_SIGNAL
+from skspatial_bayes._inference.tuning.search_space import Specification
 from skspatial_bayes._inputs.outputs import ONE_OUTPUT, Outputs
 from skspatial_bayes._models.coregional.covariance import Coregionalization
 from skspatial_bayes._models.coregional.graph import ChannelGraph

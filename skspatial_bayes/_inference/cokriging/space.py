@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from skspatial_bayes._inference.search_space import SearchSpace
+from skspatial_bayes._inference.tuning.search_space import SearchSpace
 from skspatial_bayes._kernels.gradients import Tangent
 from skspatial_bayes._models.coregional.covariance import Coregionalization
 from skspatial_bayes._models.coregional.means import (

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspatial_bayes._inference.choosing import choose_form
 from skspatial_bayes._inference.cokriging.space import Field
-from skspatial_bayes._inference.evidence import Evidence
-from skspatial_bayes._inference.search_space import Specification
-from skspatial_bayes._inference.tuning import lacks_signal
+from skspatial_bayes._inference.tuning.choosing import choose_form
+from skspatial_bayes._inference.tuning.evidence import Evidence
+from skspatial_bayes._inference.tuning.learning import lacks_signal
+from skspatial_bayes._inference.tuning.search_space import Specification
 from skspatial_bayes._models.coregional.survey import Survey
 from skspatial_bayes._runtime.arrays import Floats
 

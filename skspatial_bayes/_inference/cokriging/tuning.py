@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from skspatial_bayes._inference.cokriging.space import JointSpace
-from skspatial_bayes._inference.newton import Optimum, Slopes, maximize
+from skspatial_bayes._inference.tuning.newton import Optimum, Slopes, maximize
 from skspatial_bayes._models.coregional.graph import ChannelGraph, share_neighbors
 from skspatial_bayes._models.coregional.means import MeansLikelihood, Terms, sample_terms
 from skspatial_bayes._models.coregional.survey import Survey

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from skspatial_bayes._inference.generalized.problem import Pooled, Problem, PseudoData
-from skspatial_bayes._inference.search_space import SearchSpace
+from skspatial_bayes._inference.tuning.search_space import SearchSpace
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.latent_solver import LatentSolver
 from skspatial_bayes._models.observations import Observations

@@ -19,7 +19,7 @@ from skspatial_bayes._inference.generalized.propagation import (
 from skspatial_bayes._inference.generalized.rows import Rows, merge_equal
 from skspatial_bayes._inference.generalized.scaling import Scaling
 from skspatial_bayes._inference.screening import find_copies
-from skspatial_bayes._inference.search_space import Specification
+from skspatial_bayes._inference.tuning.search_space import Specification
 from skspatial_bayes._likelihoods.base import Likelihood, LogLink
 from skspatial_bayes._likelihoods.binary import Bernoulli
 from skspatial_bayes._likelihoods.counts import NegativeBinomial, Poisson

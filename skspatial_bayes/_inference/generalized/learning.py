@@ -11,10 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from skspatial_bayes._inference.choosing import SITES_PER_PARAMETER
-from skspatial_bayes._inference.climbing import Climber
-from skspatial_bayes._inference.evidence import PILOT_SITES
-from skspatial_bayes._inference.exploring import refine, scout_of, scout_out, widen
 from skspatial_bayes._inference.generalized.conditional import PseudoEvidence
 from skspatial_bayes._inference.generalized.problem import Problem, PseudoData
 from skspatial_bayes._inference.generalized.propagation import (
@@ -25,8 +21,12 @@ from skspatial_bayes._inference.generalized.propagation import (
     first_pseudo_data,
     match,
 )
-from skspatial_bayes._inference.newton import Optimum, Slopes, best_step
-from skspatial_bayes._inference.search_space import SearchSpace, Specification
+from skspatial_bayes._inference.tuning.choosing import SITES_PER_PARAMETER
+from skspatial_bayes._inference.tuning.climbing import Climber
+from skspatial_bayes._inference.tuning.evidence import PILOT_SITES
+from skspatial_bayes._inference.tuning.exploring import refine, scout_of, scout_out, widen
+from skspatial_bayes._inference.tuning.newton import Optimum, Slopes, best_step
+from skspatial_bayes._inference.tuning.search_space import SearchSpace, Specification
 from skspatial_bayes._likelihoods.base import Likelihood
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._runtime.arrays import Floats

@@ -1,0 +1,1 @@
+"""What every estimator with a conjugate posterior shares, and the linear model."""

@@ -1,0 +1,1 @@
+"""Stacking and meta-kriging, which mix the posteriors of other estimators."""

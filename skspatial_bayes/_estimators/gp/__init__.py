@@ -1,0 +1,1 @@
+"""The Gaussian processes: exact, nearest-neighbour and low-rank."""

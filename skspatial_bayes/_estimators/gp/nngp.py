@@ -1,0 +1,150 @@
+"""The nearest-neighbour Gaussian process."""
+
+from functools import partial
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from skspatial_bayes._estimators.docstrings import with_shared_docs
+from skspatial_bayes._estimators.gp.base import GPEstimator
+from skspatial_bayes._geometry.graph import ORDERINGS
+from skspatial_bayes._inference.training import Training
+from skspatial_bayes._inference.tuning.evidence import Recipe
+from skspatial_bayes._models.base import CovarianceModel
+from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.neighborhoods import Neighborhoods
+from skspatial_bayes._models.nngp_latent import LatentNNGP
+from skspatial_bayes._models.nngp_response import ResponseNNGP
+from skspatial_bayes._models.observations import Observations
+from skspatial_bayes._runtime.checks import check_count, check_option
+from skspatial_bayes._runtime.persistence import public
+from skspatial_bayes.covariance import Form
+
+
+@public
+@with_shared_docs
+class ConjugateNNGPRegressor(GPEstimator):
+    """Bayesian spatial regression with a nearest-neighbour Gaussian process (NNGP).
+
+    The model is y = X beta + w(s) + noise. Each site conditions on a few earlier ones, so time and
+    memory grow about linearly with the rows, and the posterior needs no MCMC. Start here.
+
+    Parameters
+    ----------
+    n_neighbors : int, default=15
+        The earlier sites that each site conditions on. With all of them, the model is the exact GP.
+    n_neighbors_predict : int or "auto", default="auto"
+        A number makes each prediction use that many nearest sites, and turns ``neighbors="auto"``
+        off. "auto" starts from 30, or ``n_neighbors`` if larger.
+    neighbors : {"auto", "nearest"}, default="auto"
+        "auto" stays close to the exact GP on any design. In gaps, beside survey lines or under
+        heavy noise, a prediction uses sites and local means from all around. In space and time,
+        neighbours are chosen under the covariance, for the likelihood too. "nearest" is quicker.
+    ordering : {"maxmin", "coordinate", "sum", "random"}, default="maxmin"
+        The order of the sites: coarse to fine, by the first coordinate, by the sum of the
+        coordinates, or at random.
+    model : {"response", "latent"}, default="response"
+        Whether the NNGP approximates y or w. "latent" costs more, and averages all the noise out of
+        w. It takes tuning, the evidence and the kriging variance of y from "response".
+    $gp_parameters
+
+    Attributes
+    ----------
+    $spatial_attributes
+    $evidence
+
+    Examples
+    --------
+    >>> from skspatial_bayes import ConjugateNNGPRegressor
+    >>> from skspatial_bayes.datasets import make_spatial_regression
+    >>> X, y = make_spatial_regression(1000, random_state=0)
+    >>> model = ConjugateNNGPRegressor().fit(X[:900], y[:900])
+    >>> mean, sd = model.predict(X[900:], return_std=True)
+    >>> model.sample_posterior(X[900:], n_samples=50, random_state=0).w.shape
+    (50, 100)
+    """
+
+    def __init__(
+        self,
+        *,
+        n_neighbors: int = 15,
+        n_neighbors_predict: int | str = "auto",
+        neighbors: str = "auto",
+        ordering: str = "maxmin",
+        model: str = "response",
+        coords: Any = None,
+        metric: str = "euclidean",
+        time: str | int | None = None,
+        time_scale: float | str | None = "auto",
+        covariance: str | Form = "exponential",
+        nu: float | str | None = None,
+        phi: float | str = "auto",
+        delta2: float | str = "auto",
+        anisotropy: ArrayLike | str | None = "auto",
+        inference: str = "empirical",
+        trend: str | None = "constant",
+        beta_prior: tuple[ArrayLike, ArrayLike] | None = None,
+        sigma2_prior: tuple[float, float] | None = None,
+        n_threads: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.n_neighbors = n_neighbors
+        self.n_neighbors_predict = n_neighbors_predict
+        self.neighbors = neighbors
+        self.ordering = ordering
+        self.model = model
+        self.coords = coords
+        self.metric = metric
+        self.time = time
+        self.time_scale = time_scale
+        self.covariance = covariance
+        self.nu = nu
+        self.phi = phi
+        self.delta2 = delta2
+        self.anisotropy = anisotropy
+        self.inference = inference
+        self.trend = trend
+        self.beta_prior = beta_prior
+        self.sigma2_prior = sigma2_prior
+        self.n_threads = n_threads
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_count("n_neighbors", self.n_neighbors)
+        check_count("n_neighbors_predict", self.n_neighbors_predict, also=("auto",))
+        check_option("neighbors", self.neighbors, ("auto", "nearest"))
+        check_option("ordering", self.ordering, ORDERINGS)
+        check_option("model", self.model, ("response", "latent"))
+
+    def _recipe(self, training: Training) -> Recipe:
+        return Recipe(partial(self._build, self._structure_seed()))
+
+    def _neighbor_counts(self, n_sites: int) -> tuple[int, int]:
+        """Return the number of neighbours to fit with, and to predict with."""
+        n_fit, n_predict = int(self.n_neighbors), self.n_neighbors_predict
+        if n_predict == "auto":  # n - 1 neighbours are all that a site has, but a new one has n
+            n_predict = max(30, n_fit + (n_fit == n_sites - 1))
+        return n_fit, int(n_predict)
+
+    @property
+    def _is_guided(self) -> bool:
+        return self.neighbors == "auto" and self.n_neighbors_predict == "auto"
+
+    def _upgrade(self, version: int) -> None:
+        super()._upgrade(version)
+        if version == 1:
+            self.neighbors = "nearest"
+
+    def _build(
+        self, seed: int, rows: Observations, guide: Covariance, covariance: Covariance
+    ) -> CovarianceModel:
+        rule = *self._neighbor_counts(len(rows.sites.points)), self.ordering, seed
+        neighborhoods = Neighborhoods(
+            rows.sites, guide.metric, *rule, guide if self._is_guided else None
+        )
+        # Without noise, w is y - X beta, and the two models are one.
+        latent = self.model == "latent" and covariance.delta2 > 0
+        return (LatentNNGP if latent else ResponseNNGP)(covariance, neighborhoods)

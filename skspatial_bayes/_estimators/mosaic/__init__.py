@@ -1,0 +1,1 @@
+"""The smooth mosaic basis GLMMs."""

@@ -1,0 +1,1 @@
+"""Boosting and warping, which correct another estimator's forecasts."""

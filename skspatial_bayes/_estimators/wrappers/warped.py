@@ -1,0 +1,205 @@
+"""A Gaussian model of a power of y, which answers on y's own scale."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from skspatial_bayes._estimators.conjugate.base import ConjugateEstimator
+from skspatial_bayes._estimators.conjugate.linear import ConjugateLinearRegressor
+from skspatial_bayes._estimators.docstrings import with_shared_docs
+from skspatial_bayes._estimators.gp.base import GPEstimator
+from skspatial_bayes._estimators.gp.nngp import ConjugateNNGPRegressor
+from skspatial_bayes._estimators.wrappers.base import Rows, Wrapper, innermost, originals
+from skspatial_bayes._inference.corrections.warps import PowerWarp, Warp, YeoJohnsonWarp
+from skspatial_bayes._inference.training import Training
+from skspatial_bayes._inference.tuning.evidence import Evidence
+from skspatial_bayes._inference.tuning.learning import learn_covariance
+from skspatial_bayes._models.observations import Observations
+from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.checks import check_option, warn
+from skspatial_bayes._runtime.persistence import public
+from skspatial_bayes._runtime.threads import progress
+
+_FIXED_POWERS = {"log": 0.0, "sqrt": 0.5}
+_WARPS = ("auto", *_FIXED_POWERS, "box-cox", "yeo-johnson")
+_POWERS = (0.0, 2.0)  # beyond these, a warp's range has an end at which y is infinite
+_MOST_ZEROS = 0.3
+_SAMPLE_SITES = 8000
+_MOST_ROUNDS = 3
+_SETTLED = 0.1  # a smaller change of the power leaves the covariance much as it was
+_SPARE_ROWS = 5  # beyond the number of covariates
+
+
+@public
+@with_shared_docs
+class WarpedTargetRegressor(Wrapper):
+    """A Gaussian model of a log or a power of y, which answers on y's own scale.
+
+    It suits skewed amounts, such as rainfall or concentrations, whose errors grow with their level.
+    ``predict`` gives y's mean, not the back-transformed median, and ``kind="mean"`` is y's mean
+    given the field. Only the field w and the parameters stay on the warped scale. No answer lies
+    more than 20 times the data's range beyond the data.
+
+    Parameters
+    ----------
+    estimator : estimator, default=None
+        Any of this package's Gaussian regressors, or a :class:`SpatialBoostingRegressor`. None is
+        :class:`ConjugateNNGPRegressor`.
+    warp : {"auto", "log", "sqrt", "box-cox", "yeo-johnson"}, default="auto"
+        "box-cox" models a power of y >= 0, after a small shift if there are zeros. "yeo-johnson"
+        takes any y, less its median and over its mean distance from that. Their power, from 0 to
+        2, maximises the innermost model's evidence. "auto" is the first, unless some y is negative.
+        Only "yeo-johnson" can answer below zero.
+    $space
+    time : str or int, default=None
+        A column of numbers or dates, for the inner estimator.
+    $running
+
+    Attributes
+    ----------
+    estimator_ : estimator
+        The inner estimator, fitted to the warped y.
+    warp_ : str
+        The warp in use.
+    lambda_ : float
+        Its power: 0 is the log, 0.5 the square root, and 1 leaves y's shape as it is.
+    coord_indices_ : ndarray of int
+        The positions of the coordinates in X.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if X had any.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skspatial_bayes import WarpedTargetRegressor
+    >>> from skspatial_bayes.datasets import make_spatial_regression
+    >>> X, y = make_spatial_regression(600, random_state=0)
+    >>> model = WarpedTargetRegressor().fit(X[:500], np.exp(y[:500] / 4))
+    >>> round(model.lambda_, 1)
+    0.0
+    >>> bool(model.predict_interval(X[500:]).min() > 0)
+    True
+    """
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        *,
+        warp: str = "auto",
+        coords: Any = None,
+        metric: str = "euclidean",
+        time: str | int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.estimator = estimator
+        self.warp = warp
+        self.coords = coords
+        self.metric = metric
+        self.time = time
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.warp in ("log", "sqrt", "box-cox")
+        return tags
+
+    def _default_estimator(self) -> ConjugateNNGPRegressor:
+        return ConjugateNNGPRegressor()
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_option("warp", self.warp, _WARPS)
+
+    def _fit_rows(self, rows: Rows) -> None:
+        training, name = rows.training, self.warp
+        if name == "auto":
+            name = "box-cox" if training.y.min() >= 0 else "yeo-johnson"
+        _check_domain(name, training.y)
+        if name != "yeo-johnson" and _MOST_ZEROS < (zeros := np.mean(training.y == 0)) < 1:
+            warn(
+                f"{zeros:.0%} of y is zero. No warp makes that normal, so the predicted mean may "
+                "be biased. A likelihood for counts, or for amounts with zeros, suits it better."
+            )
+        if name == "yeo-johnson":
+            warp: Warp = YeoJohnsonWarp.around(training.y, 1.0)
+        else:
+            warp = PowerWarp.around(training.y, _FIXED_POWERS.get(name, 1.0), name == "box-cox")
+        if name not in _FIXED_POWERS:
+            warp = _learn_power(warp, innermost(self), _sample(training))
+        self._fit_inner(replace(rows, training=_warped(training, warp), is_warped=True))
+        self._warp, self.warp_, self.lambda_ = warp, name, warp.power
+
+    def _describe(self) -> list[str]:
+        return [f"warp: {self.warp_}, lambda = {self.lambda_:g}. The table is on the warped scale."]
+
+
+def _check_domain(name: str, y: Floats) -> None:
+    least = y.min()
+    if name != "yeo-johnson" and (least < 0 or (least == 0 and name == "log")):
+        other = "'yeo-johnson', which takes any y" if least < 0 else "'sqrt' or 'box-cox'"
+        raise ValueError(
+            f"warp={name!r} needs y {'>' if name == 'log' else '>='} 0, and y is {least:g} at "
+            f"position {y.argmin()}. Use warp={other}."
+        )
+
+
+def _warped(training: Training, warp: Warp) -> Training:
+    return replace(training, y=warp(training.y))
+
+
+def _sample(training: Training) -> Training:
+    """Return enough rows to learn a power from, and no copies."""
+    if not (n_space := training.layout.n_space):
+        return training
+    training = training[originals(training)]
+    numbers = np.arange(len(training), dtype=np.float64)[:, np.newaxis]
+    rows = Observations(training.points, numbers, training.noise, n_space)
+    return training[rows.sample(_SAMPLE_SITES, clustered=True).values[:, 0].astype(np.int64)]
+
+
+def _learn_power(warp: Warp, model: ConjugateEstimator, training: Training) -> Warp:
+    """Start from the power for independent rows; then learn the covariance and it in turn."""
+    if len(training) < training.covariates.shape[1] + _SPARE_ROWS or len(np.unique(training.y)) < 3:
+        return warp
+    if not isinstance(model, GPEstimator):
+        return _best_power(warp, training, partial(_linear_evidence, model))
+    warp = _best_power(warp, training, partial(_linear_evidence, ConjugateLinearRegressor()))
+    recipe, choices = model._recipe(training), model._specifications(training.layout)
+
+    def evidence(rows: Training) -> Evidence:
+        return model._evidence(rows, recipe).explorer()
+
+    with progress("Choosing the warp") as advance:
+        for _ in range(_MOST_ROUNDS):
+            choice, covariance = learn_covariance(evidence(_warped(training, warp)), choices, True)
+            choices, before = [choices[choice]], warp.power
+
+            def score(rows: Training, covariance: Any = covariance) -> float:
+                advance()
+                return evidence(rows).fit(covariance, scorer=True)[1].log_evidence
+
+            warp = _best_power(warp, training, score)
+            if abs(warp.power - before) < _SETTLED:
+                break
+    return warp
+
+
+def _linear_evidence(model: ConjugateEstimator, training: Training) -> float:
+    return model._fit_mixture(training).heaviest.posterior.log_evidence
+
+
+def _best_power(warp: Warp, training: Training, evidence: Callable[[Training], float]) -> Warp:
+    def loss(power: float) -> float:
+        candidate = replace(warp, power=power)
+        return -evidence(_warped(training, candidate)) - candidate.log_slope(training.y).sum()
+
+    found = minimize_scalar(loss, bounds=_POWERS, method="bounded", options={"xatol": 0.003})
+    return replace(warp, power=round(float(found.x), 2))

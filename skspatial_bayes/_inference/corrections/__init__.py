@@ -1,0 +1,1 @@
+"""Learned corrections of a forecast, and warps of y."""

@@ -1,0 +1,1 @@
+"""Settle a low-rank model's knots and residual."""

@@ -1,0 +1,1 @@
+"""Learn a covariance from the evidence, or integrate over it."""

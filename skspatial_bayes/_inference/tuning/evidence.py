@@ -1,0 +1,166 @@
+"""The evidence as a function of the covariance, for any model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeAlias, cast
+
+import numpy as np
+
+from skspatial_bayes._geometry.boxes import spread
+from skspatial_bayes._inference.conjugate import Posterior, with_least_jitter
+from skspatial_bayes._inference.priors import Prior
+from skspatial_bayes._inference.screening import fence
+from skspatial_bayes._inference.tuning.search_space import SearchSpace
+from skspatial_bayes._kernels.gradients import Tangent
+from skspatial_bayes._models.base import CovarianceModel, DifferentiableModel
+from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._models.neighborhoods import Neighborhoods
+from skspatial_bayes._models.nngp_response import ResponseNNGP
+from skspatial_bayes._models.observations import Moments, Observations
+from skspatial_bayes._models.statistics import Sensitivity, SingularError
+from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.threads import map_tasks
+
+PILOT_SITES = 32_000
+_THREADED_ROWS = (400, 16_000)
+_MOST_THREADED_DENSE_ROWS = 2000  # each thread holds a matrix
+
+Build: TypeAlias = Callable[[Observations, Covariance, Covariance], CovarianceModel]
+"""Makes a model from rows, a guide and a covariance. Neighbours depend on the guide alone."""
+
+
+def stand_in(rows: Observations, guide: Covariance, covariance: Covariance) -> CovarianceModel:
+    """Build the NNGP that explores for the models without derivatives."""
+    neighborhoods = Neighborhoods(rows.sites, guide.metric, 30, 30, "maxmin", 0, guide)
+    return ResponseNNGP(covariance, neighborhoods)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to make an estimator's model, and how to tune it cheaply.
+
+    A model without derivatives names an ``explorer`` that has them. If its own optimum may lie far
+    from that one's, it is first tuned on ``trial_sites`` sites, which are ``clustered`` for a model
+    that can resolve short distances. It needs no more than ``enough_sites``, unless the field is
+    faint.
+    """
+
+    build: Build
+    explorer: Build | None = None
+    trial_sites: int | None = None
+    clustered: bool = True
+    enough_sites: int | None = None
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """One set of rows under one recipe and prior."""
+
+    rows: Observations
+    recipe: Recipe
+    make_prior: Callable[[Moments], Prior]
+
+    @cached_property
+    def prior(self) -> Prior:
+        return self.make_prior(self.rows.moments)
+
+    def explorer(self) -> "Evidence":
+        """Return the evidence of rows in memory under a model with derivatives."""
+        explorer = self.recipe.explorer
+        return self if explorer is None else Evidence(self.rows, Recipe(explorer), self.make_prior)
+
+    def pilot(self) -> "Evidence":
+        return self.explorer().sample(PILOT_SITES)
+
+    def without_outliers(self) -> "Evidence":
+        """Pull in the few rows whose least-squares residual lies far beyond all the others."""
+        residuals = self.prior.least_squares(self.rows.values)
+        if not (excess := np.transpose([fence(column, 0.5) for column in residuals.T])).any():
+            return self
+        values = self.rows.values.copy()
+        values[:, len(self.prior.basis) :] -= excess
+        return Evidence(replace(self.rows, values=values), self.recipe, self.make_prior)
+
+    def sample(self, n_sites: int, clustered: bool = True) -> "Evidence":
+        rows = self.rows.sample(n_sites, clustered)
+        return self if rows is self.rows else Evidence(rows, self.recipe, self.make_prior)
+
+    def diameter(self, metric: Floats) -> float:
+        return spread(self.rows.sites.points @ metric.T)
+
+    def fit(
+        self, covariance: Covariance, guide: Covariance | None = None, scorer: bool = False
+    ) -> tuple[CovarianceModel, Posterior]:
+        """Fit the model, or its ``scorer``. By default a covariance is its own guide."""
+
+        def fit_at(jittered: Covariance) -> tuple[CovarianceModel, Posterior]:
+            model = self.recipe.build(self.rows, guide or covariance, jittered)
+            model = model.scorer() if scorer else model
+            return model, Posterior.of(model, self.prior)
+
+        return with_least_jitter(fit_at, covariance)
+
+    def score(self, covariances: list[Covariance], guide: Covariance) -> Floats:
+        """Return what tuning maximises."""
+
+        def score_one(covariance: Covariance) -> float:
+            try:
+                posterior = self.fit(covariance, guide, scorer=True)[1]
+            except SingularError:
+                return -np.inf
+            return posterior.merit + self.prior.log_tuning_factor(1.0, covariance.delta2)
+
+        # Small problems share the threads between them; a large one uses all by itself. The first
+        # runs alone, and leaves its neighbours to the others.
+        small = _THREADED_ROWS[0] <= len(self.rows) <= self._most_threaded_rows
+        first = score_one(covariances[0])
+        return np.array([first, *map_tasks(score_one, covariances[1:], None, None if small else 1)])
+
+    @property
+    def _most_threaded_rows(self) -> int:
+        dense = self.recipe.explorer is not None and self.recipe.trial_sites is None
+        return _MOST_THREADED_DENSE_ROWS if dense else _THREADED_ROWS[1]
+
+    def expand(
+        self, space: SearchSpace, point: Floats, free: Ints, guide: Covariance
+    ) -> tuple[float, Floats, Floats]:
+        return self.differentiate(space.decode(point), space.tangent(point, free), guide)
+
+    def sensitivity(
+        self, covariance: Covariance, tangent: Tangent, guide: Covariance
+    ) -> tuple[Sensitivity, Posterior]:
+        """Return the derivatives, with one output's information once sigma2 is profiled out."""
+        scale = self.prior.scale_at(1.0, covariance.delta2)
+
+        def differentiate_at(jittered: Covariance) -> tuple[Sensitivity, Posterior]:
+            model = self.recipe.build(self.rows, guide, jittered).scorer()
+            found = cast(DifferentiableModel, model).sensitivity(tangent)
+            posterior = Posterior.update(self.prior, scale, found.statistics)
+            of_sigma2 = np.outer(found.log_det, found.log_det) / (4 * posterior.shape)
+            return replace(found, information=found.information - of_sigma2), posterior
+
+        return with_least_jitter(differentiate_at, covariance)
+
+    def differentiate(
+        self, covariance: Covariance, tangent: Tangent, guide: Covariance
+    ) -> tuple[float, Floats, Floats]:
+        """Return the score, its gradient and its information."""
+        prior, delta2, p = self.prior, covariance.delta2, len(tangent.nugget_rates)
+        try:
+            found, posterior = self.sensitivity(covariance, tangent, guide)
+        except SingularError:
+            return -np.inf, np.zeros(p), np.eye(p)
+        informative = prior.outputs.informative
+        by_noise = prior.slope_in_noise(delta2, posterior.precision(informative))
+        return (
+            posterior.merit + prior.log_tuning_factor(1.0, delta2),
+            posterior.slopes(found, informative) + by_noise * tangent.nugget_rates,
+            prior.n_informative * found.information,
+        )
+
+    def without_field(self) -> float:
+        """Return the score of independent rows."""
+        scale = self.prior.scale_at(field_variance=0.0, delta2=1.0)
+        posterior = Posterior.update(self.prior, scale, self.rows.independent_statistics())
+        return posterior.merit + self.prior.log_tuning_factor(0.0, 1.0)

@@ -1,0 +1,74 @@
+"""Warn where a learned covariance suits the data badly."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skspatial_bayes._inference.tuning.choosing import SITES_PER_PARAMETER
+from skspatial_bayes._inference.tuning.climbing import Climber
+from skspatial_bayes._inference.tuning.evidence import Evidence
+from skspatial_bayes._inference.tuning.exploring import lift_noise, scout_of
+from skspatial_bayes._inference.tuning.search_space import SearchSpace
+from skspatial_bayes._inputs.outputs import Outputs
+from skspatial_bayes._models.covariance import Covariance
+from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.checks import warn
+
+_MISFIT = np.log(1.4)  # of the leave-one-out errors' size to the claimed one, either way
+_N_SUSPECTS = 3
+_UNLIKE = 0.03  # what an output gains in log evidence from a covariance of its own, for each row
+_BY_CHANCE = 4.0  # and for each parameter
+
+
+def warn_of_misfit(pilot: Evidence, covariance: Covariance, chosen: bool) -> None:
+    """Warn if the leave-one-out errors are far from the size that the model claims."""
+    varying = pilot.prior.outputs.varying
+    if not len(varying) or (covariance.delta2 == 0 and pilot.rows.sites.repeats is not None):
+        return
+    model, posterior = pilot.fit(covariance, scorer=True)
+    errors = posterior.left_out_errors(model.precision())
+    scores = (errors.values / posterior.student(errors)[0]).reshape(len(errors.values), -1)
+    ratio = np.sqrt(np.mean(scores**2, axis=0)[varying].mean())
+    if ratio > 0 and abs(np.log(ratio)) > max(_MISFIT, 5 / np.sqrt(len(scores))):
+        advice = "No form of covariance='auto' suits them" if chosen else "Try covariance='auto'"
+        warn(
+            f"The leave-one-out errors are {ratio:.2g} times the size that the model claims, so "
+            f"its intervals are too {'wide' if ratio < 1 else 'narrow'} near the data. {advice}."
+        )
+
+
+def warn_of_unlike_outputs(pilot: Evidence, space: SearchSpace, point: Floats) -> None:
+    """Warn if some output would gain much from a covariance of its own."""
+    scout, outputs, covariance = scout_of(pilot), pilot.prior.outputs, space.decode(point)
+    moving, alone = space.in_use(point), np.eye(len(outputs))[..., np.newaxis]
+    if not (moving.any() and len(outputs.varying)):
+        return
+    tangent = space.tangent(point, np.flatnonzero(moving))
+    found, posterior = scout.sensitivity(covariance, tangent, covariance)
+
+    def promise(j: int) -> float:
+        squares = posterior.slopes(found, alone[j]) ** 2
+        return float(np.sum(squares / np.maximum(found.information.diagonal(), 1e-300)))
+
+    def gain(j: int) -> float:
+        prior = replace(scout.prior, outputs=Outputs(alone[j]))
+        climber = Climber(space, replace(scout, make_prior=lambda _: prior), lambda: None)
+        return climber.climb(lift_noise(climber, point), moving, 0.5).value - climber.value(point)
+
+    gains = {j: gain(j) for j in sorted(outputs.varying, key=promise)[-_N_SUSPECTS:]}
+    worst = max(gains, key=gains.__getitem__)
+    if gains[worst] > _UNLIKE * len(scout.rows) + _BY_CHANCE * moving.sum():
+        warn(
+            f"The outputs share one range and one noise ratio, which suit output "
+            f"{outputs.labels[worst]} badly: its map and intervals suffer. Use "
+            "CokrigingRegressor, or fit each by itself with MultiOutputRegressor."
+        )
+
+
+def warn_if_overgrown(space: SearchSpace, point: Floats, n_sites: int) -> None:
+    n_parameters = space.n_in_use(point)
+    if len(space.form.terms) > 1 and n_sites < SITES_PER_PARAMETER * n_parameters:
+        warn(
+            f"The covariance has {n_parameters} parameters to learn from {n_sites} sites, which "
+            "cannot pin them down. Use fewer terms, fix some values, or use covariance='auto'."
+        )
