@@ -40,6 +40,13 @@ def _native_pools(user_api: str) -> ThreadpoolController:
     return ThreadpoolController().select(user_api=user_api)
 
 
+def _give_up_blas() -> None:
+    """Since threadpoolctl 3.8, the thread that last set OpenBLAS's limit locks the others out."""
+    for library in _native_pools("blas").lib_controllers:
+        if hasattr(library, "clear_controlling_thread"):
+            library.clear_controlling_thread()
+
+
 class _Callers:
     """Counts concurrent callers. The BLAS limit is process-wide: the last one out restores it."""
 
@@ -54,6 +61,7 @@ class _Callers:
         with self.lock:
             if self.count == 0:
                 self.limit = _native_pools("blas").limit(limits=1)
+                _give_up_blas()
             self.count += 1
 
     def __exit__(self, *_: object) -> None:
@@ -61,6 +69,7 @@ class _Callers:
             self.count -= 1
             if self.count == 0:
                 self.limit.restore_original_limits()
+                _give_up_blas()
 
 
 _callers = _Callers()

@@ -66,6 +66,19 @@ def test_ctrl_c_stops_a_fit_within_a_few_tasks(monkeypatch):
     assert_array_equal(answer(model, X), before)
 
 
+def test_any_thread_can_hold_blas_and_any_can_let_go():
+    def limits():
+        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+    before, elsewhere = limits(), threads.resources()
+    with ThreadPoolExecutor(1) as pool:
+        with threads.resources():
+            pool.submit(elsewhere.__enter__).result()
+        pool.submit(elsewhere.__exit__, None, None, None).result()
+        assert limits() == before
+        assert set(pool.submit(threads.resources()(limits)).result()) == {1}
+
+
 def test_a_worker_takes_only_its_share(monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     cores = joblib.cpu_count()
@@ -78,6 +91,7 @@ def test_a_worker_takes_only_its_share(monkeypatch):
 @pytest.mark.parametrize(
     "model", [ConjugateNNGPRegressor(n_threads=2), LowRankGPRegressor(n_threads=2)], ids=repr
 )
+@pytest.mark.slow
 def test_prediction_memory_does_not_grow_beyond_the_output(model):
     fitted, rows = fit(model, X), np.random.default_rng(0).random((900_000, 3))
 
