@@ -18,6 +18,15 @@ settings.load_profile("quick")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not item.config.getoption("--slow"):
+        pytest.skip("It is slow: pass --slow to run it.")
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     """The folder of real data, which may not be shipped. CI must have it."""

@@ -90,5 +90,5 @@ def test_a_damaged_copy_is_never_read(server, home):
 
 def test_without_rdata_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "rdata", None)
-    with pytest.raises(ImportError, match=r"skspatial-bayes\[maps\]"):
+    with pytest.raises(ImportError, match=r"skspatial-bayes\[geo\]"):
         datasets.fetch_jura()

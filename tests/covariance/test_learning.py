@@ -108,6 +108,7 @@ def test_auto_on_a_published_smooth_field(load_data):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(("name", "most"), [("modis_temperature", 1.36), ("rio_lines", 38.5)])
+@pytest.mark.slow
 def test_auto_takes_no_risk_in_real_gaps(load_data, name, most):
     X, y, X_new, y_new = load_data(name)
     assert rmspe(y_new, NNGP(covariance="auto").fit(X, y).predict(X_new)) <= most

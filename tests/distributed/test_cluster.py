@@ -33,6 +33,7 @@ def rmse(errors):
     return np.sqrt(np.mean(errors**2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["modis_temperature", "canopy"])
 def test_real_data_in_tiles_as_on_one_machine(client, load_data, tmp_path, name):
     X, y, X_new, y_new = load_data(name)
@@ -45,7 +46,11 @@ def test_real_data_in_tiles_as_on_one_machine(client, load_data, tmp_path, name)
             frame.iloc[rows].to_parquet(tmp_path / folder / f"{k}.parquet", index=False)
     train, test = (dd.read_parquet(tmp_path / folder) for folder in ("train", "test"))
     tiled = DistributedNNGPRegressor(tile_size=len(y) // 8 + 1).fit(train[columns], train["target"])
-    single = ConjugateNNGPRegressor().fit(X, y)
+    # Each learns its anisotropy from another sample. A stretch of 1% changes the neighbours in a
+    # grid's gaps, and the RMSE by as much, so the maps are compared under the same one.
+    learned = ConjugateNNGPRegressor().fit(X, y).anisotropy_
+    assert np.linalg.cond(np.linalg.solve(learned, tiled.anisotropy_)) < 1.05
+    single = ConjugateNNGPRegressor(anisotropy=tiled.anisotropy_).fit(X, y)
     errors, reference = tiled.predict(test).compute() - y_new, single.predict(X_new) - y_new
 
     # The twentieth of the rows that lie nearest to the sites of another tile.

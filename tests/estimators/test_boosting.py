@@ -312,6 +312,7 @@ def test_progress_bars(capsys):
     assert "Learning corrections" in shown
 
 
+@pytest.mark.slow
 def test_house_prices(load_data):
     X, y, new, truth = load_data("house")
     forecast = sb.SpatialBoostingRegressor(GP).fit(X, y).predict_distribution(new)

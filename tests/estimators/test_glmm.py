@@ -34,6 +34,7 @@ def expected(model, X):
 
 
 @pytest.mark.parametrize(("name", "bound"), [("cloud", 0.23), ("gambia", 0.63)])
+@pytest.mark.slow
 def test_log_loss_on_real_data(load_data, name, bound):
     X, y, X_test, y_test = load_data(name)
     assert log_loss(y_test, SMBGLMMClassifier().fit(X, y).predict_proba(X_test)) <= bound

@@ -96,7 +96,7 @@ def test_candidates_share_one_metric_and_one_search(monkeypatch):
 
     build = neighborhoods.build_graph
     monkeypatch.setattr(
-        neighborhoods, "build_graph", lambda *args: searches.append(1) or build(*args)
+        neighborhoods, "build_graph", lambda *args, **kw: searches.append(1) or build(*args, **kw)
     )
     model.set_params(estimator__anisotropy=None).fit(stretched, y)
     assert len(searches) == 1
@@ -151,6 +151,7 @@ def test_errors_name_their_cause(make):
 
 
 @pytest.mark.parametrize("n_subsets", [10, 20])
+@pytest.mark.slow
 def test_meta_kriging_is_calibrated_and_survives_a_corrupted_subset(n_subsets):
     X, y = make_spatial_regression(10_500, phi=8, sigma2=1, tau2=0.2, random_state=0)
     X, y, X_test, y_test = X[:10_000], y[:10_000], X[10_000:], y[10_000:]

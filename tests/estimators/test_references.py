@@ -120,6 +120,7 @@ def test_argo_on_the_sphere(load_data):
     assert rmspe(y_test, in_time.predict(X_test)) <= 1.0
 
 
+@pytest.mark.slow
 def test_house_through_a_pipeline_and_a_search(load_data):
     X, y, X_test, y_test = load_data("house")
     encode = make_column_transformer(

@@ -305,6 +305,7 @@ def test_plots_take_the_classifier_and_every_kind():
         assert min(std.min(), width.min()) > 0
 
 
+@pytest.mark.slow
 def test_real_data(load_data):
     X, y, X_test, y_test = load_data("loaloa")
     model = Regressor(likelihood="binomial", trials="examined").fit(X, y)

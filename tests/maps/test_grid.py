@@ -340,5 +340,5 @@ def test_bad_models():
 
 def test_without_the_extra_the_error_names_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "rioxarray", None)
-    with pytest.raises(ImportError, match=r"skspatial-bayes\[maps\]"):
+    with pytest.raises(ImportError, match=r"skspatial-bayes\[geo\]"):
         importlib.reload(sb.maps)
