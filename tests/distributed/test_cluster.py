@@ -46,12 +46,15 @@ def test_real_data_in_tiles_as_on_one_machine(client, load_data, tmp_path, name)
             frame.iloc[rows].to_parquet(tmp_path / folder / f"{k}.parquet", index=False)
     train, test = (dd.read_parquet(tmp_path / folder) for folder in ("train", "test"))
     tiled = DistributedNNGPRegressor(tile_size=len(y) // 8 + 1).fit(train[columns], train["target"])
-    # Each learns its anisotropy from another sample. A stretch of 1% changes the neighbours in a
-    # grid's gaps, and the RMSE by as much, so the maps are compared under the same one.
-    learned = ConjugateNNGPRegressor().fit(X, y).anisotropy_
-    assert np.linalg.cond(np.linalg.solve(learned, tiled.anisotropy_)) < 1.05
-    single = ConjugateNNGPRegressor(anisotropy=tiled.anisotropy_).fit(X, y)
-    errors, reference = tiled.predict(test).compute() - y_new, single.predict(X_new) - y_new
+    single = ConjugateNNGPRegressor().fit(X, y)
+    intercepts = single.sample_posterior(n_samples=1000, random_state=0).intercept
+    assert abs(tiled.intercept_ - single.intercept_) < 2 * intercepts.std()
+    # Under so long a range the intercept is vague, and moves with the order of the sites. That
+    # shifts the map in wide gaps, so the maps are compared at the same coefficients.
+    beta = np.r_[tiled.intercept_, tiled.coef_]
+    known = {"covariance": single.covariance_, "delta2": single.delta2_}
+    pinned = ConjugateNNGPRegressor(beta_prior=(beta, 1e-9 * np.eye(len(beta))), **known).fit(X, y)
+    errors, reference = tiled.predict(test).compute() - y_new, pinned.predict(X_new) - y_new
 
     # The twentieth of the rows that lie nearest to the sites of another tile.
     tiles, points = tiled._tiles, X_new.to_numpy()[:, tiled.coord_indices_]
