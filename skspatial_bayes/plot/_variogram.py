@@ -17,7 +17,7 @@ from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.tapered import TaperedGP
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes.plot._shared import axes_or_new, literal, reach, read_spatial
-from skspatial_bayes.variogram import EmpiricalVariogram, _Choice, _variogram_of
+from skspatial_bayes.variogram._empirical import EmpiricalVariogram, OutputChoice, variogram_of
 
 _N_PROBES = 2000
 _N_DIRECTIONS = 64
@@ -163,7 +163,7 @@ class VariogramDisplay:
         table, layout = read_spatial(estimator, X), estimator._layout
         y, names = read_outputs(y, len(table), allow_gaps=True)
         fitted.outputs.check_same(y, names)
-        choice = _Choice.read(
+        choice = OutputChoice.read(
             y, replace(fitted.outputs, names=fitted.outputs.names or names), outputs
         )
         points = layout.points(table)
@@ -171,7 +171,7 @@ class VariogramDisplay:
         metric, points = structures[0].covariance.metric, points[choice.rows]
         mapped, residuals = (points - points[0]) @ metric.T, choice.of(y) - choice.of(mean)
         variogram = replace(
-            _variogram_of(mapped, residuals, bins, max_distance), outputs=choice.labels
+            variogram_of(mapped, residuals, bins, max_distance), outputs=choice.labels
         )
         label = "Distance" + ", km" * (layout.metric == "sphere")
         if layout.time_column is not None:
