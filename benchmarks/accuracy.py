@@ -5,8 +5,8 @@ from functools import partial
 import pandas as pd
 
 from benchmarks import peers
-from benchmarks.data import available
-from benchmarks.harness import load_data, measure, table, timed
+from benchmarks.data import available, load_data
+from benchmarks.harness import measure, table, timed
 from skspatial_bayes import (
     ConjugateNNGPRegressor,
     SpatialBoostingRegressor,

@@ -7,8 +7,9 @@ from scipy.special import expit
 from sklearn.metrics import log_loss, mean_poisson_deviance, mean_tweedie_deviance
 
 import skspatial_bayes as sb
+from benchmarks.data import load_data
 from benchmarks.glmm import expected, gpboost_on
-from benchmarks.harness import N_THREADS, load_data, measure, table, timed
+from benchmarks.harness import N_THREADS, measure, table, timed
 
 Regressor = sb.GeneralizedNNGPRegressor
 CASES = {

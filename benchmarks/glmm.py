@@ -8,7 +8,8 @@ from sklearn.metrics import log_loss, mean_poisson_deviance
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from benchmarks.harness import N_THREADS, load_data, measure, table, timed
+from benchmarks.data import load_data
+from benchmarks.harness import N_THREADS, measure, table, timed
 from skspatial_bayes import SMBGLMMClassifier, SMBGLMMPoisson
 from skspatial_bayes.datasets import make_spatial_classification, make_spatial_counts
 

@@ -19,7 +19,6 @@ import numpy as np
 
 from benchmarks.data import ROOT as ROOT
 from benchmarks.data import MissingDataError
-from benchmarks.data import load_data as load_data
 
 N_THREADS = 2
 

@@ -5,7 +5,8 @@ from scipy.linalg import blas, lapack
 from threadpoolctl import threadpool_limits
 
 from benchmarks import peers
-from benchmarks.harness import N_THREADS, load_data, measure, table, timed
+from benchmarks.data import load_data
+from benchmarks.harness import N_THREADS, measure, table, timed
 from skspatial_bayes import (
     ConjugateGPRegressor,
     ConjugateNNGPRegressor,

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import peers
-from benchmarks.harness import load_data, measure, table, timed
+from benchmarks.data import load_data
+from benchmarks.harness import measure, table, timed
 from skspatial_bayes import ConjugateGPRegressor, ConjugateNNGPRegressor
 from skspatial_bayes.datasets import make_spatial_regression
 from tests import designs

@@ -3,7 +3,8 @@
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.harness import ROOT, load_data, measure, table, timed
+from benchmarks.data import load_data
+from benchmarks.harness import ROOT, measure, table, timed
 from skspatial_bayes.datasets import make_spatial_regression
 
 SIZES = [10**k for k in range(3, 8)]
