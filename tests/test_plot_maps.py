@@ -131,7 +131,11 @@ def test_several_outputs():
 def test_a_surface_needs_only_matplotlib():
     script = """
 import sys
-sys.modules.update(dict.fromkeys(["pandas", "xarray", "shapely", "pyproj", "geopandas", "rdata"]))
+class Absent:
+    def find_spec(name, *_):
+        if name in ("pandas", "xarray", "shapely", "pyproj", "geopandas", "rdata"):
+            raise ModuleNotFoundError(name)
+sys.meta_path.insert(0, Absent)
 import skspatial_bayes as sb
 X, y = sb.datasets.make_spatial_regression(30, random_state=0)
 model = sb.ConjugateGPRegressor(metric="sphere", phi=0.1, delta2=0.1, anisotropy=None).fit(X, y)

@@ -18,6 +18,7 @@ from sklearn.utils.estimator_checks import (
 
 from skspatial_bayes import SMBGLMMClassifier, SMBGLMMPoisson
 from skspatial_bayes.datasets import make_spatial_classification, make_spatial_counts
+from tests.estimators.zoo import run_check
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:The data show no spatial signal"),
@@ -42,7 +43,7 @@ def outputs(model, X):
 
 @parametrize_with_checks([SMBGLMMClassifier(), SMBGLMMPoisson()])
 def test_estimator_checks(estimator, check):
-    check(estimator)
+    run_check(check, estimator)
 
 
 @both

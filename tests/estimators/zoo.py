@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from sklearn.base import clone, is_classifier
 
 import skspatial_bayes as sb
@@ -59,3 +60,11 @@ def answer(model, X):
     """Return a prediction and an interval for each row."""
     predicted = model.predict_proba(X)[:, 1] if is_classifier(model) else model.predict(X)
     return np.concatenate([predicted[:, np.newaxis], model.predict_interval(X)], axis=1)
+
+
+def run_check(check, estimator):
+    """Run one of scikit-learn's estimator checks."""
+    is_faulty = sklearn.__version__.startswith("1.6.") and "weight_equivalence" in repr(check)
+    if is_faulty and is_classifier(estimator):
+        pytest.skip("scikit-learn 1.6 makes the labels of its two fits binary in different ways.")
+    check(estimator)

@@ -17,6 +17,7 @@ from skspatial_bayes._inference.generalized import fitting, learning
 from skspatial_bayes.covariance import Exponential, Matern
 from skspatial_bayes.plot import CalibrationDisplay, SurfaceDisplay
 from tests import oracle
+from tests.estimators.zoo import run_check
 from tests.generalized import dense
 
 pytestmark = pytest.mark.filterwarnings(
@@ -45,7 +46,7 @@ def rmse(errors):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @estimator_checks.parametrize_with_checks([NNGPClassifier(), Regressor()])
 def test_estimator_checks(estimator, check):
-    check(estimator)
+    run_check(check, estimator)
 
 
 @pytest.mark.parametrize("name", dense.SHAPES)

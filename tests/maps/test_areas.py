@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pyproj import Geod
 from scipy.spatial.distance import cdist
+from shapely.ops import orient
 
 import skspatial_bayes as sb
 from skspatial_bayes.maps import _integrals, predict_areas, predict_grid
@@ -119,7 +120,7 @@ def test_totals_on_the_globe_use_true_areas():
     )
     straight = shapely.box(176, 60, 184, 70) - shapely.box(179, 62, 182, 64)
     forms = geopandas.GeoSeries([shapely.Polygon(shell, [hole]), straight], crs=4326)
-    area = abs(geod.geometry_area_perimeter(shapely.orient_polygons(straight.segmentize(0.1)))[0])
+    area = abs(geod.geometry_area_perimeter(orient(straight.segmentize(0.1)))[0])
     grid = predict_grid(model, spacing=0.2, mask=straight)["mean"]
     mean = grid.weighted(np.cos(np.radians(grid.y))).mean().item()
     assert abs(mean - grid.mean()) > 0.02

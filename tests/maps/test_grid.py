@@ -191,7 +191,7 @@ def test_outputs_and_times_become_dimensions(zone):
     days = pd.date_range("2024-01-01", periods=4, tz=zone, name="day")
     survey, Y = SURVEY.assign(day=days.repeat(50)), pd.DataFrame({"a": y, "b": y[::-1]})
     model = sb.ConjugateNNGPRegressor(time="day", time_scale=1000, **FIXED).fit(survey, Y)
-    layers = xr.concat([raster() * k for k in range(4)], days)
+    layers = xr.concat([raster() * k for k in range(4)], "day").assign_coords(day=days)
     whole = predict_grid(model, crs=UTM, covariates=layers, thresholds=[0, 1])
     assert whole["exceedance"].dims == ("threshold", "output", "day", "y", "x")
     rows = cells(whole).assign(height=2 * flat(raster()), day=days[2])
