@@ -5,6 +5,7 @@ with a ``##`` heading. A case is a module-level function that returns a dict of 
 """
 
 import multiprocessing
+import reprlib
 import resource
 import sys
 import time
@@ -70,7 +71,8 @@ def measure(case: Callable[..., dict], *arguments: Any, limit: float | None = No
         raise result
     if isinstance(result, str):
         raise RuntimeError(f"{case.__name__}{arguments} failed:\n{result}")
-    print(f"{case.__name__}{arguments}: {result}", file=sys.stderr, flush=True)
+    figures = result and {name: v for name, v in result.items() if isinstance(v, float)}
+    print(f"{case.__name__}{reprlib.repr(arguments)}: {figures}", file=sys.stderr, flush=True)
     return result
 
 
