@@ -5,6 +5,7 @@ with a ``##`` heading. A case is a module-level function that returns a dict of 
 """
 
 import multiprocessing
+import reprlib
 import resource
 import sys
 import time
@@ -19,7 +20,6 @@ import numpy as np
 
 from benchmarks.data import ROOT as ROOT
 from benchmarks.data import MissingDataError
-from benchmarks.data import load_data as load_data
 
 N_THREADS = 2
 
@@ -71,7 +71,8 @@ def measure(case: Callable[..., dict], *arguments: Any, limit: float | None = No
         raise result
     if isinstance(result, str):
         raise RuntimeError(f"{case.__name__}{arguments} failed:\n{result}")
-    print(f"{case.__name__}{arguments}: {result}", file=sys.stderr, flush=True)
+    figures = result and {name: v for name, v in result.items() if isinstance(v, float)}
+    print(f"{case.__name__}{reprlib.repr(arguments)}: {figures}", file=sys.stderr, flush=True)
     return result
 
 
