@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from skspatial_bayes._geometry.boxes import central_range
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.permutations import argsort, invert, take_rows
 from skspatial_bayes._runtime.threads import map_chunks, map_tasks
@@ -17,8 +18,8 @@ def _axis_widths(points: Floats, n_space: int) -> Floats:
     n_stray = len(points) // 100
 
     def width(j: int) -> float:
-        values = np.sort(points[:, j])
-        return max(values[-1 - n_stray] - values[n_stray], 1e-4 * (values[-1] - values[0]))
+        low, high = central_range(points[:, j], n_stray)
+        return max(high - low, 1e-4 * np.ptp(points[:, j]))
 
     n_threads = 2 if len(points) > _CHUNK else 1
     widths = np.array(map_tasks(width, range(points.shape[1]), max_threads=n_threads))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skspatial_bayes._geometry.boxes import central_range
 from skspatial_bayes._geometry.sites import distinct_sites
 from skspatial_bayes._runtime.arrays import Bools, Floats, Ints
 from skspatial_bayes._runtime.checks import warn
@@ -121,8 +122,7 @@ def fence(residuals: Floats, margin: float) -> Floats:
     n_extreme = max(2, len(residuals) // 100)
     if len(residuals) < 10 * n_extreme:
         return np.zeros(len(residuals))
-    ends = [n_extreme, len(residuals) - 1 - n_extreme]
-    low, high = np.sort(residuals)[ends]
+    low, high = central_range(residuals, n_extreme)
     room = margin * (high - low) if high > low else np.inf
     return residuals - np.clip(residuals, low - room, high + room)
 
@@ -130,7 +130,7 @@ def fence(residuals: Floats, margin: float) -> Floats:
 def warn_of_wild_values(covariates: Floats, y: Floats, noise: Floats, name: str = "y") -> None:
     """Name the row that lies farthest out, if neither its covariates nor its noise explain that."""
     positions = np.flatnonzero(~np.isnan(y))
-    if not (excess := fence(y[positions], _WILD)).any():
+    if not (excess := fence(y if len(positions) == len(y) else y[positions], _WILD)).any():
         return
     covariates, y, noise = covariates[positions], y[positions], noise[positions]
     design = np.column_stack([np.ones(len(y)), covariates - covariates.mean(axis=0)])

@@ -125,7 +125,7 @@ class Cells:
             *nodes,
             _probes(points.shape[1])[: probe * _N_PROBES],
         )
-        map_chunks(lambda rows: cut_tree(*tree, mapped[rows], sources[rows]), len(points), 1024)
+        map_chunks(lambda rows: cut_tree(*tree, mapped[rows], sources[rows]), len(points), 256)
         return sources
 
     def as_sites(self, guide: Covariance, nodes: Ints) -> tuple[Floats, Floats, Floats]:

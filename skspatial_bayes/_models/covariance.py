@@ -191,4 +191,4 @@ def _one_term(fields: dict[str, Any]) -> dict[str, Any]:
 
 def chunk_size(n_neighbors: int) -> int:
     """Return how many targets make a task of some milliseconds."""
-    return int(np.clip(2**29 // n_neighbors**3, LANES, 2**14))
+    return int(np.clip(2**29 // n_neighbors**3, LANES, 2**12))

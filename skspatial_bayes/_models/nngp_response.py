@@ -63,7 +63,7 @@ class ResponseNNGP(DifferentiableModel):
             result.values[rows] = weighted_sum(weights, neighbors[part], source)
 
         for rows, sources in self.neighborhoods.of(targets):
-            size = min(4096, chunk_size(sources.shape[1]))
+            size = chunk_size(sources.shape[1])
             map_chunks(partial(fill, rows, *self.neighborhoods.resolve(sources)), len(rows), size)
         return result
 

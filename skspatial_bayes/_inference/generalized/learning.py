@@ -153,7 +153,8 @@ class _Search:
         self.alternate(with_form=False, max_rounds=6)
         self.point = scout_out(self.space, scout_of(self.evidence), self.on_pass).point
         converged = self.alternate()
-        wider = widen(self.space, self.evidence, Optimum(self.point, 0.0, True), self.on_pass).point
+        here = Optimum(self.point, 0.0, True, self.point)
+        wider = widen(self.space, self.evidence, here, self.on_pass).point
         if (self.space.in_use(wider) == self.space.in_use(self.point)).all():
             return converged
         self.point = wider

@@ -1,7 +1,7 @@
 """Climb one evidence, over some of one form's parameters."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol, Self
 
 import numpy as np
@@ -17,6 +17,7 @@ from skspatial_bayes._inference.tuning.search_space import METRIC_PARAMETERS, Se
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.observations import Observations
 from skspatial_bayes._runtime.arrays import Bools, Floats, Ints
+from skspatial_bayes._runtime.memo import Memo
 
 _MAX_NEIGHBOR_SEARCHES = 5
 _METRIC_DRIFT = 0.15  # on the log scale; a smaller change leaves most neighbours as they are
@@ -48,6 +49,7 @@ class Climber:
     space: SearchSpace
     evidence: Surface
     on_pass: Callable[[], object]
+    _memo: Memo = field(init=False, default_factory=Memo)
 
     def score(self, points: list[Floats], guide: Covariance) -> Floats:
         self.on_pass()
@@ -61,7 +63,11 @@ class Climber:
     def expand(self, point: Floats, free: Ints, guide: Covariance) -> tuple[float, Slopes]:
         """Return the score, and its slopes in the coordinates ``free``, in one pass."""
         self.on_pass()
-        value, gradient, information = self.evidence.expand(self.space, point, free, guide)
+        value, gradient, information = self._memo.get(
+            "expansion",
+            (point.tobytes(), free.tobytes(), guide.key),
+            lambda: self.evidence.expand(self.space, point, free, guide),
+        )
         prior, pull, precision = self.space.log_prior(point)
         return value + prior, (gradient + pull[free], information + np.diag(precision[free]))
 
@@ -78,7 +84,7 @@ class Climber:
         """
         free, guide = np.flatnonzero(moving), self.space.decode(start)
         if not len(free):
-            return Optimum(start, self.value(start), True)
+            return Optimum(start, self.value(start), True, start)
 
         def whole(part: Floats) -> Floats:
             point = start.copy()
@@ -95,7 +101,7 @@ class Climber:
             visit = by_differences(lambda parts: self.score([*map(whole, parts)], guide), axes)
         tolerance = max(tolerance, min(1e-6 * len(self.evidence.rows), 0.1))
         optimum = maximize(visit, start[free], self.space.bounds[:, free], tolerance)
-        return optimum._replace(point=whole(optimum.point))
+        return optimum._replace(point=whole(optimum.point), start=start)
 
     def settle(self, start: Floats, moving: Bools, tolerance: float = 1e-3) -> Optimum:
         """Climb, and find new neighbours for as long as the metric moves."""

@@ -64,7 +64,7 @@ def refine(
     if scout is pilot:
         return scouted
     explorer = _Explorer(space, pilot, on_pass)
-    start = lift_noise(explorer, scouted.point)
+    start = lift_noise(explorer, scouted.point, space.in_use(scouted.point))
     return explorer.widen(explorer.settle(start, space.in_use(start), _ROUGH))
 
 
@@ -75,11 +75,19 @@ def widen(
     return _Explorer(space, evidence, on_pass).widen(optimum)
 
 
-def lift_noise(climber: Climber, point: Floats) -> Floats:
-    """Add noise until that clearly loses. A delta2 too small to matter has no slope to climb."""
+def lift_noise(climber: Climber, point: Floats, moving: Bools | None) -> Floats:
+    """Add noise until that clearly loses. A delta2 too small to matter is too flat to climb.
+
+    Its slope still has a sign. A model with derivatives names the coordinates ``moving`` in the
+    next climb, whose first pass then tells whether to try.
+    """
     noise, guide = climber.space.mask("delta2"), climber.space.decode(point)
     if not (point < climber.space.usual - 4)[noise].any():
         return point
+    if moving is not None:
+        gradient = climber.expand(point, np.flatnonzero(moving), guide)[1][0]
+        if (gradient[noise[moving]] < 0).all():
+            return point
     best, highest = point, -np.inf
     for lifted in takewhile(
         lambda at: (at <= climber.space.usual)[noise].all(), point + np.outer(_LIFTS, noise)

@@ -65,7 +65,7 @@ def learn_covariance(
         choice, space, optimum = choose_form(evidence, pilot, choices, advance)
         if not space.size:
             return Learned(choice, space.decode(optimum.point))
-        explored = optimum.point
+        explored = optimum
         optimum, evidence = _polish(space, evidence, pilot, optimum, advance, pilot_only)
 
     if not pilot_only:
@@ -78,9 +78,9 @@ def learn_covariance(
                 ConvergenceWarning,
             )
         elif choices[choice].integrable:
-            warn_of_misfit(pilot, space.decode(explored), chosen=len(choices) > 1)
+            warn_of_misfit(pilot, space, explored, chosen=len(choices) > 1)
         if pilot.prior.outputs.shape:
-            warn_of_unlike_outputs(pilot, space, explored)
+            warn_of_unlike_outputs(pilot, space, explored.point)
         warn_if_overgrown(space, optimum.point, len(pilot.rows.sites.points))
     return Learned(choice, space.decode(optimum.point))
 
@@ -115,7 +115,10 @@ def _polish(
         some = evidence if n_sites is None else evidence.sample(n_sites, recipe.clustered)
         climber, start = Climber(space, some, on_pass), explored.point
         if len(pilot.rows) < len(evidence.rows):
-            start = lift_noise(climber, _confirm(climber, start) if information is None else start)
+            if information is None:
+                start = lift_noise(climber, _confirm(climber, start), shape)
+            else:
+                start = lift_noise(climber, start, None)
         explored = climber.climb(start, shape, information=information)
         if some is evidence or explored.value - some.without_field() > _CLEAR_SIGNAL:
             return explored, some

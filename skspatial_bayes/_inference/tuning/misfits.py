@@ -8,9 +8,9 @@ from skspatial_bayes._inference.tuning.choosing import SITES_PER_PARAMETER
 from skspatial_bayes._inference.tuning.climbing import Climber
 from skspatial_bayes._inference.tuning.evidence import Evidence
 from skspatial_bayes._inference.tuning.exploring import lift_noise, scout_of
+from skspatial_bayes._inference.tuning.newton import Optimum
 from skspatial_bayes._inference.tuning.search_space import SearchSpace
 from skspatial_bayes._inputs.outputs import Outputs
-from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._runtime.arrays import Floats
 from skspatial_bayes._runtime.checks import warn
 
@@ -20,12 +20,13 @@ _UNLIKE = 0.03  # what an output gains in log evidence from a covariance of its 
 _BY_CHANCE = 4.0  # and for each parameter
 
 
-def warn_of_misfit(pilot: Evidence, covariance: Covariance, chosen: bool) -> None:
+def warn_of_misfit(pilot: Evidence, space: SearchSpace, optimum: Optimum, chosen: bool) -> None:
     """Warn if the leave-one-out errors are far from the size that the model claims."""
-    varying = pilot.prior.outputs.varying
+    varying, covariance = pilot.prior.outputs.varying, space.decode(optimum.point)
     if not len(varying) or (covariance.delta2 == 0 and pilot.rows.sites.repeats is not None):
         return
-    model, posterior = pilot.fit(covariance, scorer=True)
+    guide = space.decode(optimum.start)  # whose neighbours are at hand
+    model, posterior = pilot.fit(covariance, guide, scorer=True)
     errors = posterior.left_out_errors(model.precision())
     scores = (errors.values / posterior.student(errors)[0]).reshape(len(errors.values), -1)
     ratio = np.sqrt(np.mean(scores**2, axis=0)[varying].mean())
@@ -53,7 +54,8 @@ def warn_of_unlike_outputs(pilot: Evidence, space: SearchSpace, point: Floats) -
     def gain(j: int) -> float:
         prior = replace(scout.prior, outputs=Outputs(alone[j]))
         climber = Climber(space, replace(scout, make_prior=lambda _: prior), lambda: None)
-        return climber.climb(lift_noise(climber, point), moving, 0.5).value - climber.value(point)
+        start = lift_noise(climber, point, moving)
+        return climber.climb(start, moving, 0.5).value - climber.value(point)
 
     gains = {j: gain(j) for j in sorted(outputs.varying, key=promise)[-_N_SUSPECTS:]}
     worst = max(gains, key=gains.__getitem__)

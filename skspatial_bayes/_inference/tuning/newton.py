@@ -37,6 +37,7 @@ class Optimum(NamedTuple):
     point: Floats
     value: float
     converged: bool
+    start: Floats
 
 
 def differences(objective: Objective, point: Floats, value: float, axes: Floats) -> Slopes:
@@ -98,7 +99,7 @@ def maximize(visit: Visit, start: Floats, bounds: Floats, tolerance: float) -> O
     point, radius = np.clip(start, *bounds), _RADII[0]
     value, slopes = visit(point)
     if not np.isfinite(value):
-        return Optimum(point, value, False)
+        return Optimum(point, value, False, start)
     (gradient, curvature), secants = slopes(), list[tuple[Floats, Floats]]()
     for _ in range(MAX_ITERATIONS):
         if not np.isfinite(curvature).all():
@@ -107,15 +108,15 @@ def maximize(visit: Visit, start: Floats, bounds: Floats, tolerance: float) -> O
         step, promise = best_step((gradient, curvature), box, secants[-_N_SECANTS:])
         length, trial = np.abs(step).max(), np.clip(point + step, *bounds)
         if promise < tolerance:
-            return Optimum(trial if length < _SMALL_STEP else point, value, True)
+            return Optimum(trial if length < _SMALL_STEP else point, value, True, start)
         trial_value, slopes = visit(trial)
         kept = (trial_value - value) / promise
         radius = min(2 * radius, _RADII[1]) if kept > 0.6 else radius if kept > 0.2 else length / 3
         if not kept > 0:
             continue
         if abs(kept - 1) < 0.05 and promise < 100 * tolerance and length < _SMALL_STEP:
-            return Optimum(trial, trial_value, True)
+            return Optimum(trial, trial_value, True, start)
         previous, (gradient, curvature) = gradient, slopes()
         secants = [*secants, (step, previous - gradient)] if length < _SECANT_STEP else []
         point, value = trial, trial_value
-    return Optimum(point, value, False)
+    return Optimum(point, value, False, start)

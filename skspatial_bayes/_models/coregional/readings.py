@@ -105,7 +105,7 @@ def _statistics(
     tasks = [
         (numbers[targets[c][rows], c], neighbors[rows])
         for c, neighbors in enumerate(graph.neighbors(numbers, widths, targets))
-        for rows in chunks(len(neighbors), min(4096, chunk_size(neighbors.shape[1])))
+        for rows in chunks(len(neighbors), chunk_size(neighbors.shape[1]))
     ]
     return Statistics.total(map_tasks(summarize, tasks, "Likelihood"))
 
