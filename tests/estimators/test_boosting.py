@@ -18,6 +18,7 @@ from sklearn.tree import DecisionTreeRegressor
 import skspatial_bayes as sb
 from skspatial_bayes import metrics
 from skspatial_bayes._inference.corrections import gap_errors
+from skspatial_bayes._inference.corrections.committee import Committee
 from skspatial_bayes._inference.tuning.evidence import stand_in
 from skspatial_bayes.datasets import make_spatial_regression
 from skspatial_bayes.model_selection import column_importances, loo_predict
@@ -326,3 +327,10 @@ def test_rainfall(load_data):
     assert metrics.crps(truth, forecast) < 130
     for level in (0.5, 0.8):
         assert metrics.coverage(truth, forecast, level) == pytest.approx(level, abs=0.08)
+
+
+def test_dissent_is_what_a_member_errs_more_than_its_committee():
+    members = [clone(TREE).fit(X[k::3], y[k::3]) for k in range(3)]
+    committee = Committee(members, X.shape[1], np.array([-np.inf, np.inf]))
+    alone = np.mean([(member.predict(NEW) - TRUTH) ** 2 for member in members])
+    assert_allclose(committee.dissent(NEW), alone - np.mean((committee(NEW) - TRUTH) ** 2))

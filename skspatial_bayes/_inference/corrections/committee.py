@@ -11,8 +11,8 @@ from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.persistence import saved
 from skspatial_bayes._runtime.threads import map_chunks, map_tasks, serial_openmp
 
-# A member errs more than the committee, the more so the less of the map it has seen. That makes
-# the learned sds too wide, so where members are cheap there are more of them.
+# A member errs the more, the less of the map it has seen. That makes the learned sds too wide, so
+# where members are cheap there are more of them.
 _MEMBERS = (3, 8)
 _EXAMPLES_IN_ALL = 40_000
 _TREE_COUNTS = (15, 40, 80, 160, 320)
@@ -38,12 +38,16 @@ class Committee:
     bounds: Floats
 
     def __call__(self, features: Floats) -> Floats:
-        def vote(rows: slice) -> Floats:
-            part = features[rows, : self.n_features]
-            votes = [np.clip(_predict(member, part), *self.bounds) for member in self.members]
-            return np.mean(votes, axis=0)
+        means = map_chunks(lambda rows: self._votes(features[rows]).mean(0), len(features), 2**14)
+        return np.concatenate(means)
 
-        return np.concatenate(map_chunks(vote, len(features), 2**14))
+    def dissent(self, features: Floats) -> float:
+        """Return how much larger a member's squared error is than the committee's, on average."""
+        return float(self._votes(features[:: 1 + len(features) // 4096]).var(axis=0).mean())
+
+    def _votes(self, features: Floats) -> Floats:
+        votes = [_predict(member, features[:, : self.n_features]) for member in self.members]
+        return np.clip(votes, *self.bounds)
 
 
 class Examples(NamedTuple):

@@ -23,6 +23,7 @@ from skspatial_bayes._runtime.threads import progress
 _WILD = 8.0  # mean absolute errors; a larger error counts as this large
 _MOST_FACTOR = 10.0
 _LEAST_SIZE = 0.02  # of the mean absolute error: a gamma loss cannot take 0
+_MOST_DISSENT = 0.2  # of a row's variance; it is known only as a mean over all rows
 _POWERS = np.linspace(0, 1.2, 13)
 _EXACT, _FEWEST_ERRORS = 1e-6, 0.05  # a GP that is nearly always exact leaves nothing to learn
 _NORMAL_DF = 1e3
@@ -136,6 +137,7 @@ def learn_correction(
     features, errors = np.hstack([gaps.features, codes[gaps.rows]]), gaps.errors
     shift, spread, is_forced = None, None, correct != "auto"
     best = plain = _crps(gaps, errors)
+    dissent = 0.0
     with progress("Learning corrections", 2) as advance:
         if correct != "spread":
             columns, is_earned = _screen(gaps, features, describer.sites.points.shape[1], trainer)
@@ -144,9 +146,10 @@ def learn_correction(
                 scores = _crps(gaps, errors - shifts)
                 if is_forced or _wins(gaps, scores, best):
                     shift, best, errors = candidate, scores, errors - shifts
+                    dissent = shift.trust**2 * shift.committee.dissent(features[:, columns])
         advance()
         if correct != "mean":
-            proposal, factors = _learn_spread(gaps, features, errors / gaps.widths, trainer, tails)
+            proposal, factors = _learn_spread(gaps, features, errors, dissent, trainer, tails)
             scores = _crps(gaps, errors, factors, proposal.df)
             if is_forced or _wins(gaps, scores, best):
                 spread, best = proposal, scores
@@ -197,13 +200,20 @@ def _learn_shift(
 
 
 def _learn_spread(
-    gaps: GapErrors, features: Floats, errors: Floats, trainer: Trainer, tails: bool
+    gaps: GapErrors, features: Floats, errors: Floats, dissent: float, trainer: Trainer, tails: bool
 ) -> tuple[Spread, Floats]:
-    """Learn the absolute error, which a few large ones sway less than they would its square."""
+    """Learn the absolute error, which a few large ones sway less than they would its square.
+
+    The errors are those of single members. The committee's have a variance less by ``dissent``.
+    """
+    errors = errors / gaps.widths
     target = np.abs(_tamed(errors))
     target = np.maximum(target, _LEAST_SIZE * target.mean())
     examples = Examples(features, target, np.ones(len(target)))
     committee, sizes = trainer.cross_fit(examples, gaps.blocks, "gamma")
+    share = dissent / (np.pi / 2 * (gaps.widths * sizes) ** 2)
+    kept = np.sqrt(1 - np.minimum(share, _MOST_DISSENT))
+    errors, target = kept * errors, kept * target
 
     def misfit(power: float) -> float:
         return np.log(np.mean(target / sizes**power)) + power * np.log(sizes).mean()
