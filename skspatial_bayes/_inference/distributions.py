@@ -71,6 +71,11 @@ class PredictiveDistribution:
 
     def __getitem__(self, index: Any) -> "PredictiveDistribution":
         rows, *outputs = index if isinstance(index, tuple) else (index,)
+        if any(np.asarray(part).dtype.kind == "U" for part in (rows, *outputs)):
+            raise IndexError(
+                f"Pick rows and outputs by position, not by name; got {index!r}. The model's "
+                "output_names_ are in the order of the outputs."
+            )
         rows = [rows] if np.isscalar(rows) else rows
         arrays = (array[:, rows] for array in (self.loc, self.scale, self.weights))
         loc, scale, weights = (array[:, :, *outputs] for array in arrays)

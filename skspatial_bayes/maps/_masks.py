@@ -13,8 +13,8 @@ from skspatial_bayes.maps._rasters import Raster
 from skspatial_bayes.maps._scene import Scene
 
 NO_SITES = (
-    "this model does not tell where its data lie: it was fitted in batches or on Dask, or a "
-    "pipeline bends its coordinates"
+    "this model does not tell where its data lie: it was fitted in batches or on Dask, it "
+    "keeps no sites, or a pipeline bends its coordinates"
 )
 
 

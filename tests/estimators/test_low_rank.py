@@ -123,3 +123,12 @@ def test_knots_on_the_sphere_lie_among_the_sites(knots):
 def test_bad_knots_are_reported_with_their_cure(parameters, message):
     with pytest.warns(UserWarning, match=message):
         LowRankGPRegressor(**{"phi": 2, "delta2": 0.1, "anisotropy": None} | parameters).fit(X, y)
+
+
+@pytest.mark.filterwarnings("error:Most of this batch")
+def test_a_batch_beyond_the_knots_warns():
+    west = X[:, 0] < 0.3
+    model = LowRankGPRegressor(n_knots=30, phi=2, delta2=0.1, anisotropy=None)
+    model.partial_fit(X[west][::2], y[west][::2]).partial_fit(X[west][1::2], y[west][1::2])
+    with pytest.warns(UserWarning, match="beyond the knots"):
+        model.partial_fit(X[~west], y[~west])

@@ -57,3 +57,8 @@ def test_bad_arguments_are_named():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_name_is_no_index():
+    with pytest.raises(IndexError, match="by position"):
+        PredictiveDistribution(np.zeros((1, 4, 2)), 1.0, 5.0)[:, "zinc"]

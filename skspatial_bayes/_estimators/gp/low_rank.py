@@ -1,7 +1,7 @@
 """The low-rank Gaussian process."""
 
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,7 @@ from skspatial_bayes._geometry.knots import KNOT_METHODS
 from skspatial_bayes._inference.low_rank.knots import (
     choose_knots,
     user_knots,
+    warn_if_beyond,
     warn_if_sparse,
     warn_of_correlated_residuals,
     warn_of_independence,
@@ -223,6 +224,11 @@ class LowRankGPRegressor(StreamingEstimator, GPEstimator):
             warn_if_sparse(model.knots, training.points, model.covariance)
             warn_of_correlated_residuals(mixture.heaviest, training, len(model.knots))
         return mixture
+
+    def _extended(self, batch: Training) -> Mixture:
+        model = cast(LowRankGP, self._mixture.heaviest.model)
+        warn_if_beyond(model.knots, batch.points, model.covariance)
+        return super()._extended(batch)
 
     def _upgrade(self, version: int) -> None:
         super()._upgrade(version)

@@ -126,6 +126,19 @@ def warn_if_sparse(knots: Floats, points: Floats, covariance: Covariance) -> Non
         )
 
 
+def warn_if_beyond(knots: Floats, batch: Floats, covariance: Covariance) -> None:
+    """Warn if most of a later batch lies outside the region that the knots cover."""
+    if len(knots) < 2:
+        return
+    some, nearest = _neighbors_of_probes(knots, covariance.metric, 1)
+    spacing = np.linalg.norm((knots[some] - knots[nearest]) @ covariance.metric.T, axis=1)
+    if _typical_gap(knots, batch, covariance) > 2 * spacing.max():
+        warn(
+            "Most of this batch lies beyond the knots, which the first batch settled, so the map "
+            "cannot follow it. Shuffle the rows, or pass knots that cover the whole region."
+        )
+
+
 def _neighbors_of_probes(points: Floats, metric: Floats, rank: int) -> tuple[Ints, Ints]:
     """Return some of the points, and for each the other one that is ``rank``-th nearest."""
     mapped = (points - points[0]) @ metric.T
