@@ -10,10 +10,11 @@ import numpy as np
 from joblib import parallel_config
 from sklearn.model_selection import GridSearchCV, KFold
 
-from benchmarks import peers, release
+from benchmarks import peers, profile, release
 from benchmarks.data import load_modis
 from benchmarks.harness import ROOT, measure, table, timed
 from skspatial_bayes import ConjugateNNGPRegressor
+from skspatial_bayes._runtime.threads import resources
 from skspatial_bayes.datasets import make_spatial_regression
 
 N_ROWS = 1_000_000
@@ -25,13 +26,26 @@ ConjugateNNGPRegressor().fit(X, X[:, 0])
 """
 
 
-def threads(parameters):
+def take_turns(work):
     """One and two threads take turns, so that a drift in the machine's speed affects both."""
-    X, y = make_spatial_regression(N_ROWS + N_ROWS // 10, coef=(), random_state=0)
-    work = partial(peers.nngp, X[:N_ROWS], y[:N_ROWS], X[N_ROWS:], **parameters)
     peers.warm_up()
-    turns = [[timed(partial(work, n_threads=n))[1] for n in (1, 2)] for _ in range(5)]
+    turns = [[timed(partial(work, n_threads=n))[1] for n in (1, 2)] for _ in range(7)]
     return {"seconds": np.median(turns, axis=0).tolist()}
+
+
+def threads(parameters):
+    X, y = make_spatial_regression(N_ROWS + N_ROWS // 10, coef=(), random_state=0)
+    return take_turns(partial(peers.nngp, X[:N_ROWS], y[:N_ROWS], X[N_ROWS:], **parameters))
+
+
+def kernel_alone():
+    solve = profile.kriging_pass(N_ROWS, 15)
+
+    def work(n_threads):
+        with resources(n_threads):
+            solve()
+
+    return take_turns(work)
 
 
 def grid_search(n_jobs):
@@ -78,6 +92,7 @@ def run():
     pairs = {
         "The NNGP on a million rows, by `n_threads`": measure(threads, {})["seconds"],
         "The same with fixed parameters": measure(threads, fixed)["seconds"],
+        "Its main kernel alone, which has no serial part": measure(kernel_alone)["seconds"],
         "GridSearchCV, 60 fits to the satellite image, by `n_jobs`": [
             measure(grid_search, n_jobs)["seconds"] for n_jobs in (1, 2)
         ],
@@ -87,8 +102,8 @@ def run():
 
 {table(["In parallel", "Time with 1", "Time with 2", "Speed-up"], parallel)}
 
-With fixed parameters the serial sorts weigh more. With `n_jobs=1` each fit already uses both cores,
-and the time with `n_jobs=2` includes starting the workers.
+The first picks of the ordering, the top of each k-d tree and the checks of the input are serial.
+With `n_jobs=1` each fit already uses both cores, and the time with `n_jobs=2` includes starting the workers.
 
 {table(["With compiled code cached, over 15 runs", "Median", "Least", "Most"], starts)}
 

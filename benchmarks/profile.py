@@ -43,16 +43,19 @@ def shares(parameters):
     return {"shares": {name: value / total for name, value in seconds.items()}, "seconds": total}
 
 
-def kernel(n_sites=200_000, m=15):
+def kriging_pass(n_sites, m):
+    """Return a call of the main kernel on random sites."""
     sites = np.random.default_rng(0).random((n_sites, 2))
     sites, noise = sites[SiteTree(sites).index], np.ones(n_sites)
     neighbors = build_graph(sites, np.eye(2), m).neighbors
-    covariance, matrix = (
-        Covariance(Exponential(phi=5.0, anisotropy=None), Axes(2), 0.1),
-        np.ones((2000, 2000)),
-    )
+    covariance = Covariance(Exponential(phi=5.0, anisotropy=None), Axes(2), 0.1)
+    return lambda: covariance.krige_locally(sites, noise, sites, neighbors)
+
+
+def kernel(n_sites=200_000, m=15):
+    solve, matrix = kriging_pass(n_sites, m), np.ones((2000, 2000))
     with resources(n_threads=1):
-        seconds = timed(lambda: covariance.krige_locally(sites, noise, sites, neighbors), 9)[1]
+        seconds = timed(solve, 9)[1]
         peak = 2 * 2000**3 / timed(lambda: matrix @ matrix.copy(), 5)[1]
     # A pair takes 6 operations for its distance, 1 for the root and 30 for the exponential.
     operations = 37 * m * (m + 1) / 2 + (m + 1) ** 3 / 3 + m**2

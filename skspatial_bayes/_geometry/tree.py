@@ -13,7 +13,7 @@ from skspatial_bayes._runtime.threads import map_chunks, map_tasks
 
 _TILE_LEVELS = 10  # a tile has 2**10 leaves, which fit in a core's cache
 _GLOBAL_SHARE = 128  # one site in this many is ordered over the whole map
-_TASK_SIZE = 4096
+_TASK_SIZE = 2048
 _LAST = np.int32(2**31 - 1)
 
 
