@@ -25,21 +25,27 @@ STAGES = {
     "Ordered neighbour search": SiteTree.earlier_neighbors,
     "Likelihood passes (the main kernel)": conditional_statistics,
     "Passes with gradients": conditional_sensitivity,
-    "Neighbours of new sites": Neighborhoods.of,
 }
+
+
+def profiled(work):
+    """Return the seconds that the work takes, and those in each function's code."""
+    with cProfile.Profile() as profile:
+        total = timed(work)[1]
+    return total, {entry.code: entry.totaltime for entry in profile.getstats()}
 
 
 def shares(parameters):
     X, y, X_test, _ = load_modis()
     peers.warm_up()
     model = ConjugateNNGPRegressor(n_threads=1, **parameters)
-    with cProfile.Profile() as profile:
-        total = timed(lambda: model.fit(X, y).predict(X_test, return_std=True))[1]
-    spent = {entry.code: entry.totaltime for entry in profile.getstats()}
+    fitting, spent = profiled(lambda: model.fit(X, y))
     seconds = {name: spent.get(function.__code__, 0.0) for name, function in STAGES.items()}
-    prediction = spent[type(model).predict.__code__]
-    seconds["Kriging new sites"] = prediction - seconds["Neighbours of new sites"]
-    seconds["All else"] = total - sum(seconds.values())
+    seconds["The rest of the fit"] = fitting - sum(seconds.values())
+    predicting, spent = profiled(lambda: model.predict(X_test, return_std=True))
+    seconds["Neighbours of new sites"] = searching = spent[Neighborhoods.of.__code__]
+    seconds["Kriging new sites"] = predicting - searching
+    total = fitting + predicting
     return {"shares": {name: value / total for name, value in seconds.items()}, "seconds": total}
 
 
