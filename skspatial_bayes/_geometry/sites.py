@@ -19,7 +19,7 @@ def _axis_widths(points: Floats, n_space: int) -> Floats:
 
     def width(j: int) -> float:
         low, high = central_range(points[:, j], n_stray)
-        return max(high - low, 1e-4 * np.ptp(points[:, j]))
+        return max(high - low, 1e-4 * float(np.ptp(points[:, j])))
 
     n_threads = 2 if len(points) > _CHUNK else 1
     widths = np.array(map_tasks(width, range(points.shape[1]), max_threads=n_threads))

@@ -76,7 +76,7 @@ def conditional_sensitivity(
             lower + np.tril(lower, -1).T,
         )
 
-    size = min(2048, chunk_size(neighbors.shape[1]))
+    size = min(max(2048, len(neighbors) // 32), chunk_size(neighbors.shape[1]))
     return Sensitivity.total(map_chunks(summarize, len(neighbors), size, "Likelihood"))
 
 

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -8,7 +10,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from skspatial_bayes import ConjugateGPRegressor, ConjugateNNGPRegressor, LowRankGPRegressor
-from skspatial_bayes._inference.tuning import newton
+from skspatial_bayes._inference.tuning import exploring, learning, newton
 from skspatial_bayes.datasets import make_spatial_regression
 from skspatial_bayes.model_selection import loo_predict
 from tests import oracle
@@ -164,3 +166,24 @@ def test_an_outlier_does_not_bend_the_map(seed):
     X, y = oracle.simulate(800, seed, phi=10)
     y[0] += 300
     assert_array_equal(ConjugateNNGPRegressor().fit(X, y).anisotropy_, np.eye(2))
+
+
+@pytest.mark.parametrize("noise_sd", [0.0, 0.3])
+def test_the_slope_tells_whether_to_lift_the_noise(monkeypatch, noise_sd):
+    rng = np.random.default_rng(0)
+    X = rng.random((40_000, 2))
+    y = np.sin(9 * X).sum(axis=1) + noise_sd * rng.standard_normal(len(X))
+    ends = []
+
+    def from_the_floor(climber, point, moving):
+        noise = climber.space.mask("delta2")
+        point = np.where(noise, climber.space.bounds[0], point)
+        ends.extend(exploring.lift_noise(climber, point, known) for known in (moving, None))
+        assert (ends[0] > point)[noise].all() == (noise_sd > 0)
+        return ends[0]
+
+    monkeypatch.setattr(learning, "lift_noise", from_the_floor)
+    with warnings.catch_warnings(action="ignore"):
+        model = ConjugateNNGPRegressor(anisotropy=None).fit(X, y)
+    assert_array_equal(*ends)
+    assert model.tau2_ == pytest.approx(noise_sd**2, abs=0.01)
