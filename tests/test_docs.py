@@ -67,6 +67,7 @@ def test_each_snippet_has_its_own_imports(page):
         assert used & on_page <= imported(nodes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted(ROOT.glob("doc/examples/*.py")), ids=lambda s: s.name)
 def test_example(script, tmp_path, monkeypatch, request):
     serve_any_downloads(script.read_text(encoding="utf-8"), request)

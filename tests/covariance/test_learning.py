@@ -99,6 +99,7 @@ def test_a_well_specified_field_raises_no_alarm_and_stays_simple(n_rows, tau2):
     assert type(NNGP(covariance="auto").fit(X, y).covariance_) is Exponential
 
 
+@pytest.mark.slow
 def test_auto_on_a_published_smooth_field(load_data):
     X, y, X_new, y_new = load_data("kaust_smooth")
     predicted = NNGP(covariance="auto").fit(X, y).predict_distribution(X_new)

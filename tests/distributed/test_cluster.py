@@ -84,6 +84,7 @@ def test_the_model_outlives_its_cluster_as_files_or_a_pickle(client, survey, par
         assert_array_equal(pickle.loads(pickled).predict(X_new), expected)
 
 
+@pytest.mark.slow
 def test_a_model_saved_where_it_was_loaded_outlives_its_workers(client, survey, tmp_path):
     X, y, X_new, _ = survey
     DistributedNNGPRegressor(tile_size=400, **FIXED).fit(X, y).save(tmp_path)
@@ -118,6 +119,7 @@ GRID = {"phi": [3.0, 9.0], "delta2": [0.1, 1.0]}
 MOSAIC = {"n_partitions": 3, "n_knots": 20, "random_state": 0}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "make_data"),
     [
@@ -162,6 +164,7 @@ class DieOnce(WorkerPlugin):
             os._exit(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task_name", ["answer", "tile_statistics"])
 def test_a_worker_dies_in_mid_fit_and_the_result_is_unchanged(
     client, small_pilot, tmp_path, task_name

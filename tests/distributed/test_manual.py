@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from dask.distributed import Client
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -19,6 +20,7 @@ def write_in_parts(frame, folder):
         frame[k::3].to_parquet(folder / f"{k}.parquet", index=False)
 
 
+@pytest.mark.slow
 def test_the_manual(client, survey, tmp_path):
     X, y, X_new, _ = survey
     X, X_new = (frame.rename(columns={"height": "slope"}) for frame in (X, X_new))

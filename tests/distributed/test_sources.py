@@ -51,6 +51,7 @@ def test_a_thinned_margin_is_reported_and_still_beats_the_nearest(monkeypatch):
     assert np.std(thinned - exact) < np.std(nearest - exact)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_pilot")
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("form", ["auto", Exponential(over="time") + SameSite()])

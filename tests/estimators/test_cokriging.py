@@ -145,6 +145,7 @@ def test_the_default_neighbours_are_close_to_dense_algebra():
     assert_allclose(sd.ravel(), np.sqrt(cov.diagonal()), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_draws_of_the_covariances_and_of_missing_values_are_calibrated():
     ranks, covered, loadings, noise = [], [], LOADINGS[:2], NOISE[:2, :2]
     for seed in range(30):

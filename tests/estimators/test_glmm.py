@@ -72,6 +72,7 @@ def test_exposure_is_an_offset_in_any_unit():
     np.testing.assert_allclose(model.fit(rescaled, y).predict_rate(X), rates / 1e6, rtol=1e-6)
 
 
+@pytest.mark.slow
 @both
 def test_the_approximation_agrees_with_mcmc(Model):
     X, y, _ = simulate(Model, 700)
@@ -99,6 +100,7 @@ def coverage(model, n_rows, seed, **field):
     return np.mean((lower < truth[n_rows:]) & (truth[n_rows:] < upper))
 
 
+@pytest.mark.slow
 @both
 def test_intervals_cover_the_truth(Model):
     assert 0.92 <= np.mean([coverage(Model(), 3000, seed) for seed in range(3)]) <= 0.98
@@ -153,6 +155,7 @@ def test_default_predictions_are_continuous_across_borders(Model):
     assert largest_jump(Model(n_partitions=6, n_knots=30, blend="cutoff", radius=0.05)) > 1e-2
 
 
+@pytest.mark.slow
 @both
 def test_published_method_runs_whole_and_beats_a_plain_glm(Model):
     X, y, truth = simulate(Model, 2000, nu=1.5, phi=(3, 9))

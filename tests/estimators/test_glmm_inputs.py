@@ -295,6 +295,7 @@ def test_results_depend_on_no_other_row_thread_or_pickling(options):
     np.testing.assert_allclose(outputs(pickle.loads(saved), X), reference, rtol=1e-12)
 
 
+@pytest.mark.slow
 @short_chains
 @pytest.mark.parametrize("backend", ["loky", "threading", "dask"])
 def test_results_do_not_depend_on_the_jobs(backend, request):

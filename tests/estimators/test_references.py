@@ -141,6 +141,7 @@ def test_house_through_a_pipeline_and_a_search(load_data):
     assert 0.93 <= coverage(y_test, predict_interval(search, X_test)) <= 0.97
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "metric", "unused"), [("house", "euclidean", "wall"), ("argo", "sphere", "day")]
 )

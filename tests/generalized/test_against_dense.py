@@ -78,6 +78,7 @@ def test_with_all_neighbours_the_posterior_is_dense_expectation_propagation(name
     assert model.summary()["x2"].sd == pytest.approx(draws.coef[:, 0].std(), rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["binary", "counts"])
 def test_the_posterior_is_that_of_a_long_markov_chain(name):
     X, y, _ = dense.simulate("poisson", 50)

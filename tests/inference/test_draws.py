@@ -50,6 +50,7 @@ def test_nngp_draws_have_the_exact_variance_of_a_regional_mean(name):
     assert cov.mean() > 2 * cov.trace() / 1000**2  # independent draws would fail
 
 
+@pytest.mark.slow
 @each_model
 def test_simulation_based_calibration(model):
     rng = np.random.default_rng(0)

@@ -32,6 +32,7 @@ def test_two_threads_predict_on_one_model(model):
     assert threadpool_info() == pools
 
 
+@pytest.mark.slow
 @each(SPATIAL)
 @pytest.mark.skipif(sys.platform != "linux", reason="Needs fork.")
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
@@ -79,6 +80,7 @@ def test_any_thread_can_hold_blas_and_any_can_let_go():
         assert set(pool.submit(threads.resources()(limits)).result()) == {1}
 
 
+@pytest.mark.slow
 def test_a_worker_takes_only_its_share(monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     cores = joblib.cpu_count()
