@@ -76,6 +76,7 @@ def conditional_sensitivity(
             lower + np.tril(lower, -1).T,
         )
 
+    # Small tasks share a pilot between threads; on many rows, larger ones cost less to hand out.
     size = min(max(2048, len(neighbors) // 32), chunk_size(neighbors.shape[1]))
     return Sensitivity.total(map_chunks(summarize, len(neighbors), size, "Likelihood"))
 
