@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import threading
@@ -22,6 +23,16 @@ TIERS = ["slow", "release"]
 def pytest_addoption(parser):
     for tier in TIERS:
         parser.addoption(f"--{tier}", action="store_true", help=f"also run the tests marked {tier}")
+
+
+def pytest_configure(config):
+    if config.getoption("numprocesses", None):  # the workers inherit these
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # or its threads spin on a busy core
+        os.environ.setdefault("MALLOC_TOP_PAD_", str(2**26))  # fewer page faults, with glibc
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection walks all the modules and tests
 
 
 def pytest_runtest_setup(item):

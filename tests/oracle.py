@@ -5,17 +5,23 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 
+def matern(u, nu):
+    polynomial = {0.5: [1], 1.5: [1, 1], 2.5: [1 / 3, 1, 1]}.get(nu)
+    if polynomial:  # far quicker than the Bessel function
+        return np.polyval(polynomial, u) * np.exp(-u)
+    safe = np.where(u > 0, u, 1)
+    values = safe**nu * special.kv(nu, safe) / (2 ** (nu - 1) * special.gamma(nu))
+    return np.where(u > 0, values, 1)
+
+
 def correlation(u, covariance="exponential", nu=None):
     u = np.asarray(u, dtype=float)
-    if covariance == "matern":
-        safe = np.where(u > 0, u, 1)
-        values = safe**nu * special.kv(nu, safe) / (2 ** (nu - 1) * special.gamma(nu))
-        return np.where(u > 0, values, 1)
     return {
-        "exponential": np.exp(-u),
-        "gaussian": np.exp(-(u**2)),
-        "spherical": np.where(u < 1, 1 - 1.5 * u + 0.5 * u**3, 0),
-    }[covariance]
+        "matern": lambda: matern(u, nu),
+        "exponential": lambda: np.exp(-u),
+        "gaussian": lambda: np.exp(-(u**2)),
+        "spherical": lambda: np.where(u < 1, 1 - 1.5 * u + 0.5 * u**3, 0),
+    }[covariance]()
 
 
 def kernel(phi, covariance="exponential", nu=None):

@@ -11,7 +11,7 @@ import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from skspatial_bayes import ConjugateGPRegressor, ConjugateNNGPRegressor, LowRankGPRegressor
 from skspatial_bayes._models.covariance import Covariance
@@ -23,9 +23,18 @@ pytestmark = pytest.mark.filterwarnings("ignore:The knots lie too far")
 MANY = np.random.default_rng(0).random((9000, 3))
 
 
+@pytest.fixture(autouse=True)
+def threaded_blas():
+    """With one thread to begin with, a limit that stayed behind would go unseen."""
+    with threadpool_limits(2, "blas"):
+        threads._give_up_blas()
+        yield
+    threads._give_up_blas()
+
+
 @each(ALL)
 def test_two_threads_predict_on_one_model(model):
-    fitted, pools = fit(model, X), threadpool_info()
+    pools, fitted = threadpool_info(), fit(model, X)
     with ThreadPoolExecutor(2) as pool:
         results = list(pool.map(fitted.predict, [MANY] * 4))
     assert_array_equal(results, [fitted.predict(MANY)] * 4)
