@@ -11,7 +11,7 @@ from skspatial_bayes._kernels.correlation import Program, fill_correlations
 from skspatial_bayes._kernels.kriging import krige_locally, krige_runs
 from skspatial_bayes._kernels.lanes import LANES
 from skspatial_bayes._kernels.selection import select_greedily
-from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.arrays import Floats, Ints, as_input
 from skspatial_bayes._runtime.persistence import migration, saved
 from skspatial_bayes._runtime.threads import map_chunks
 from skspatial_bayes.covariance import SameTime
@@ -207,8 +207,8 @@ class Covariance:
 
     def matrix(self, points: Floats, others: Floats | None = None) -> Floats:
         """Return the correlations with ``others``, or else the lower triangle among ``points``."""
-        points, program = np.ascontiguousarray(points), self.program_at(points)
-        columns = points if others is None else np.ascontiguousarray(others)
+        points, program = as_input(np.ascontiguousarray(points)), self.program_at(points)
+        columns = points if others is None else as_input(np.ascontiguousarray(others))
         out = (np.zeros if others is None else np.empty)((len(points), len(columns)))
 
         def fill(rows: slice) -> None:
@@ -218,6 +218,10 @@ class Covariance:
         map_chunks(fill, len(points), max(16, 2**20 // max(1, len(columns))))
         return out
 
+    def _settings(self, program: Program, sources: Floats, noise: Floats) -> tuple[Any, ...]:
+        """Return the arguments that the kriging kernels begin with."""
+        return program, self.delta2, self.jitter, as_input(sources), as_input(noise)
+
     def krige_locally(
         self, sources: Floats, source_noise: Floats, targets: Floats, neighbors: Ints
     ) -> tuple[Floats, Floats]:
@@ -226,11 +230,11 @@ class Covariance:
         ``source_noise`` is the sources' noise in units of delta2.
         """
         weights, variances = np.empty(neighbors.shape), np.empty(len(neighbors))
-        settings = self.program_at(sources), self.delta2, self.jitter, sources, source_noise
+        settings = self._settings(self.program_at(sources), sources, source_noise)
 
         def solve(rows: slice) -> None:
             results = weights[None, rows], variances[None, None, rows]
-            krige_locally(*settings, targets[None, rows], neighbors[rows], *results)
+            krige_locally(*settings, as_input(targets[None, rows]), neighbors[rows], *results)
 
         map_chunks(solve, len(neighbors), chunk_size(neighbors.shape[1]))
         return weights, variances
@@ -240,7 +244,7 @@ class Covariance:
     ) -> tuple[Floats, Floats]:
         """As ``krige_locally``, where consecutive targets often have the same neighbours."""
         weights, variances = np.empty(neighbors.shape), np.empty(len(neighbors))
-        settings = self.program_at(sources), self.delta2, self.jitter, sources, source_noise
+        settings = self._settings(self.program_at(sources), sources, source_noise)
 
         def solve(rows: slice) -> None:
             own, numbers = neighbors[rows], np.arange(rows.stop - rows.start)
@@ -261,7 +265,7 @@ class Covariance:
     ) -> Ints:
         """Return the ``count`` sources in each target's pool that tell most, padded with -1."""
         chosen = np.full((len(pools), count), -1, np.int32)
-        settings = self.program, self.delta2, self.jitter, sources, source_noise
+        settings = self._settings(self.program, sources, source_noise)
         select_greedily(*settings, targets, pools, chosen)
         return chosen
 

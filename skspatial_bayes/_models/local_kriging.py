@@ -15,7 +15,7 @@ from skspatial_bayes._models.dense import covariance_root
 from skspatial_bayes._models.neighborhoods import Neighborhoods, renumber
 from skspatial_bayes._models.observations import Sites
 from skspatial_bayes._models.statistics import Sensitivity, SingularError, Statistics
-from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.arrays import Floats, Ints, as_input
 from skspatial_bayes._runtime.memo import Memo
 from skspatial_bayes._runtime.threads import map_chunks
 
@@ -26,7 +26,7 @@ _PRIOR_JITTER = 1e-10
 def weighted_sum(weights: Floats, neighbors: Ints, values: Floats) -> Floats:
     """Return, for each row, the weighted sum of its neighbours' values."""
     out = np.empty((len(neighbors), values.shape[1]))
-    sparse.gather(weights, neighbors, values, out)
+    sparse.gather(weights, neighbors, as_input(values), out)
     return out
 
 

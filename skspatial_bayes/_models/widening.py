@@ -13,7 +13,7 @@ from skspatial_bayes._kernels.cells import measure_one_sidedness
 from skspatial_bayes._models.cells import misfit
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.observations import Sites
-from skspatial_bayes._runtime.arrays import Floats, Ints
+from skspatial_bayes._runtime.arrays import Floats, Ints, as_input
 from skspatial_bayes._runtime.threads import map_chunks
 
 ENOUGH, NOISY, PARTIAL, FAR = range(4)
@@ -44,18 +44,18 @@ def assess(selector: Covariance, sites: Sites, points: Floats, nearest: Ints) ->
     is lost in the noise, or if they lie to one side. They are far if the target lies in a hole, or
     if they are not enough and sparse too.
     """
-    k, metric = nearest.shape[1], selector.metric
+    k, metric, sources = nearest.shape[1], selector.metric, as_input(sites.points)
     needs = Needs(np.full(len(points), FAR, np.int8), np.empty(len(points)))
 
     def judge(rows: slice) -> None:
-        first, last = (sites.points.take(nearest[rows, j], 0) - points[rows] for j in (0, -1))
+        first, last = (sources.take(nearest[rows, j], 0) - points[rows] for j in (0, -1))
         inner, outer = (_lengths(lags @ metric.T) for lags in (first, last))
         sides = needs.sides[rows]
         sides[:] = outer - _HOLE_SHARE * inner
         if not selector.has_one_distance:
             return
         skews = np.empty(len(sides))
-        measure_one_sidedness(sites.points, metric, points[rows], nearest[rows], _RIDGE, skews)
+        measure_one_sidedness(sources, metric, points[rows], nearest[rows], _RIDGE, skews)
         weights = 1 / sites.noise.take(nearest[rows, :: k // 5].T)
         noise, misfits = selector.delta2 / weights.mean(axis=0) / k, misfit(selector, last)
         sparse = misfits > _SPARSE_MISFIT

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from skspatial_bayes._geometry.knots import place_knots
 from skspatial_bayes._geometry.sites import distinct_sites
 from skspatial_bayes._kernels.correlation import fill_correlations
-from skspatial_bayes._runtime.arrays import Floats
+from skspatial_bayes._runtime.arrays import Floats, as_input
 from skspatial_bayes._runtime.checks import is_option
 from skspatial_bayes.covariance import Form
 from skspatial_bayes.covariance._domain import Axes, Domain
@@ -100,7 +100,8 @@ class Varying(Effect):
         assert self.knots_ is not None
         factors = [factor for term in self.form_.terms for factor in term._factors(self.axes_)]
         out, program = np.empty((len(points), len(self.knots_))), compile_program([factors], [1.0])
-        fill_correlations(program, np.ascontiguousarray(points), self.knots_, out.shape[1], out)
+        points, knots = as_input(np.ascontiguousarray(points)), as_input(self.knots_)
+        fill_correlations(program, points, knots, out.shape[1], out)
         return out
 
     def unpenalised(self, values: Floats, points: Floats | None = None) -> Floats:

@@ -1,11 +1,13 @@
 import io
 import pickle
+import sys
 from pathlib import Path
 
 import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from numba.extending import is_jitted
 from numpy.testing import assert_allclose, assert_array_equal
 
 import skspatial_bayes as sb
@@ -27,6 +29,15 @@ class PublicOnly(pickle.Unpickler):
         }
         assert module.startswith("numpy") or name in public[module]
         return super().find_class(module, name)
+
+
+def kernels_compiled_twice():
+    """Each further signature, such as one for read-only arrays, takes seconds to compile."""
+    modules = [m for name, m in [*sys.modules.items()] if name.startswith("skspatial_bayes._kern")]
+    compiled = [k for module in modules for k in vars(module).values() if is_jitted(k)]
+    kernels = [k for k in compiled if not k.targetoptions.get("no_cpython_wrapper")]
+    assert kernels
+    return {k.__name__ for k in kernels if len(k.signatures) > 1}
 
 
 @pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}/{path.stem}")
@@ -85,6 +96,7 @@ def test_a_used_model_saves_only_public_names(model, tmp_path):
     assert_array_equal(results(PublicOnly(io.BytesIO(pickle.dumps(fitted))).load()), expected)
     joblib.dump(fitted, tmp_path / "model")
     assert_allclose(results(joblib.load(tmp_path / "model", mmap_mode="r")), expected)
+    assert not kernels_compiled_twice()
 
 
 def test_a_newer_format_is_refused(monkeypatch):
