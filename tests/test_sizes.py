@@ -1,5 +1,6 @@
 """Work beyond memory is refused before it starts."""
 
+import os
 import subprocess
 import sys
 
@@ -11,7 +12,7 @@ import skspatial_bayes as sb
 from skspatial_bayes._runtime import checks, memory
 from skspatial_bayes.plot import CalibrationDisplay, SurfaceDisplay
 from skspatial_bayes.variogram import empirical_variogram
-from tests.estimators.zoo import ALL, GPS, X, each, fit, y
+from tests.estimators.zoo import ALL, GPS, X, each, fit, fitted, y
 
 pytestmark = pytest.mark.filterwarnings("ignore:The knots lie too far")
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="the limits are Linux's")
@@ -32,7 +33,7 @@ def test_too_many_covariates_or_draws(model):
     with pytest.raises(MemoryError, match="covariates needs"):  # before its NaN are read
         fit(model, pd.DataFrame(np.full((len(X), 8000), np.nan)))
     with pytest.raises(MemoryError, match="Lower n_samples"):
-        fit(model, X).sample_posterior(n_samples=10**9)
+        fitted(model).sample_posterior(n_samples=10**9)
 
 
 @pytest.mark.usefixtures("three_gigabytes")
@@ -95,5 +96,6 @@ def test_ulimit_leaves_less_than_its_value():
         "mapped = int(open('/proc/self/statm').read().split()[0]) * resource.getpagesize();"
         "resource.setrlimit(resource.RLIMIT_AS, (mapped + 10**8,) * 2); print(physical_memory())"
     )
-    left = int(subprocess.check_output([sys.executable, "-c", script]))
+    exact_heap = os.environ | {"MALLOC_TOP_PAD_": "0"}
+    left = int(subprocess.check_output([sys.executable, "-c", script], env=exact_heap))
     assert left == pytest.approx(10**8, rel=0.1)

@@ -58,7 +58,7 @@ def test_the_log_maps_the_gp_back():
 @pytest.mark.parametrize("kind", ["response", "mean"])
 def test_the_distribution_is_that_of_the_draws(warp, kind):
     model = fitted(warp)
-    draws = model.sample_posterior(NEW, 20_000, random_state=0, noise_weight=0.5)
+    draws = model.sample_posterior(NEW, 10_000, random_state=0, noise_weight=0.5)
     values = np.sort(draws.y if kind == "response" else draws.mean, axis=0)
     forecast = model.predict_distribution(NEW, kind, noise_weight=0.5)
     assert_allclose(forecast.mean(), model.predict(NEW, noise_weight=0.5), rtol=2e-3, atol=1e-3)

@@ -1,7 +1,7 @@
 """One quick instance of each estimator, and data that suit any of them."""
 
 from copy import deepcopy
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -47,15 +47,15 @@ def each(models):
     return pytest.mark.parametrize("model", models.values(), ids=models)
 
 
-def untuned(models, phi=3):
-    """Fix the covariances, for tests of how inputs are read, where a search only takes time."""
+def without_search(model, phi=3):
+    """Fix the covariance, for tests of how inputs are read, where a search only takes time."""
     fixed = {"phi": phi, "delta2": 0.1, "sigma2": 1.0, "anisotropy": None}
+    names = {key: key.rpartition("__")[2] for key in model.get_params()}
+    return clone(model).set_params(**{k: fixed[n] for k, n in names.items() if n in fixed})
 
-    def without_search(model):
-        names = {key: key.rpartition("__")[2] for key in model.get_params()}
-        return clone(model).set_params(**{k: fixed[n] for k, n in names.items() if n in fixed})
 
-    return {name: without_search(model) for name, model in models.items()}
+def untuned(models, phi=3):
+    return {name: without_search(model, phi) for name, model in models.items()}
 
 
 def outcome(model, y):
@@ -82,12 +82,14 @@ def fit(model, X, y=y, **parameters):
     return clone(model).set_params(**parameters).fit(X, outcome(model, y))
 
 
-_fit_to_frame = cache(partial(fit, X=FRAME))
+@cache
+def _shared_fit(model, named):
+    return fit(model, FRAME if named else X)
 
 
-def fitted(model):
-    """Return a copy of one fit to ``FRAME``, which the tests share."""
-    return deepcopy(_fit_to_frame(model))
+def fitted(model, named=True):
+    """Return a copy of one fit to ``FRAME``, or else to ``X``, which the tests share."""
+    return deepcopy(_shared_fit(model, named))
 
 
 def answer(model, X):

@@ -218,7 +218,7 @@ def test_intervals_hold_the_true_parameters(kind):
 def test_a_mixture_over_the_dispersion_is_that_of_its_draws():
     X, y, _ = dense.simulate("negative_binomial", 60)
     model = sb.GeneralizedNNGPRegressor(
-        likelihood="negative_binomial", exposure=3, inference="full"
+        likelihood="negative_binomial", exposure=3, inference="full", anisotropy=None
     )
     draws, new = model.fit(X[:56], y[:56]).sample_posterior(X[56:], 20_000, random_state=0), X[56:]
     assert draws.dispersion.std() > 0.05 and draws.phi.std() > 0.5

@@ -160,7 +160,7 @@ def test_the_sphere(model):
     with pytest.raises(ValueError, match="pass the coordinates through"):
         fit(model, StandardScaler().fit_transform(frame(lon)), metric="sphere")
     with pytest.warns(UserWarning, match='metric="sphere"'):
-        fit(model, frame(lon))
+        fit(zoo.without_search(model), frame(lon))
 
 
 def test_a_scaler_costs_little_even_on_a_strip():

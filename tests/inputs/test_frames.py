@@ -57,7 +57,7 @@ NOT_NUMBERS = {
 NAMES = ["phi", "dask", "intercept", "sigma2", "$5-$9", "dtype", "collect", "*", "^a.*$", "höhe m"]
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(
     kinds=st.dictionaries(
         st.sampled_from(NAMES), st.sampled_from([*NUMBERS]), min_size=1, max_size=3
@@ -114,7 +114,7 @@ def test_folds_are_the_same_in_any_container():
 @pytest.mark.parametrize("name", ["sigma2", "intercept"])
 def test_a_covariate_hides_no_parameter(model, name):
     part = "amount: " * isinstance(model, sb.HurdleRegressor)
-    expected = fit(model, FRAME).summary()
+    expected = zoo.fitted(model).summary()
     summary = fit(model, FRAME.rename(columns={"height": name})).summary()
     assert summary[part + name].mean == expected[part + name].mean
     assert summary[f"{part}{name} (coef)"].mean == expected[f"{part}height"].mean

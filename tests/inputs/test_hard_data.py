@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 from skspatial_bayes import ConjugateGPRegressor, ConjugateNNGPRegressor
 from tests import oracle
+from tests.estimators import zoo
 from tests.estimators.zoo import (
     ALL,
     COKRIGING,
@@ -62,7 +63,7 @@ def test_interpolation(model):
 
 @each(GAUSSIAN | COKRIGING)
 def test_training_sites_are_smoothed(model):
-    fitted = fit(model, X)
+    fitted = zoo.fitted(model, named=False)
     mean, sd = fitted.predict(X, return_std=True)
     assert 0.05 < np.std(mean - y) < 0.6
     assert sd.min() > 0.9 * np.sqrt(fitted.tau2_)
@@ -110,7 +111,7 @@ def test_layouts_of_sites(model, layout):
 
 @each(SPATIAL)
 def test_far_sites_get_the_prior_and_a_warning(model):
-    fitted, far = fit(model, X), X[:5] * [1000, 1000, 0] + [5e3, 5e3, 0]
+    fitted, far = zoo.fitted(model, named=False), X[:5] * [1000, 1000, 0] + [5e3, 5e3, 0]
     with pytest.warns(UserWarning, match="far outside the training region"):
         result = answer(fitted, far)
     assert np.isfinite(result).all()

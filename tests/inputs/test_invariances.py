@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 
 from skspatial_bayes import ConjugateNNGPRegressor
 from tests.estimators import zoo
@@ -19,8 +20,13 @@ NEW = X[:30] + 0.02
 
 
 @cache
+def plain_fit(model):
+    return fit(model, X)
+
+
+@cache
 def reference(model):
-    return answer(fit(model, X), NEW)
+    return answer(plain_fit(model), NEW)
 
 
 def moved(X, matrix, shift=0.0):
@@ -66,7 +72,7 @@ def test_row_order(model, order):
 @each(GPS)
 def test_only_the_ratios_of_noise_weights_matter(model):
     weights = np.linspace(0.5, 2, 200)
-    first, second = (fit(model, X).fit(X, y, c * weights) for c in (1, 1e4))
+    first, second = (clone(model).fit(X, y, c * weights) for c in (1, 1e4))
     assert_allclose(first.predict(NEW), second.predict(NEW), atol=1e-6)
     assert_allclose(second.tau2_, 1e4 * first.tau2_, rtol=1e-5)
 
@@ -81,7 +87,7 @@ def test_a_grid_breaks_its_ties_alike_in_any_unit_and_order():
 
 @each(zoo.ALL)
 def test_a_row_does_not_depend_on_the_other_rows_asked_for(model):
-    fitted = fit(model, X)
+    fitted = plain_fit(model)
     assert_allclose(answer(fitted, NEW[[7]]), answer(fitted, NEW)[[7]], atol=1e-9)
     if hasattr(fitted, "predict_distribution"):
         alone, among = (fitted.predict_distribution(rows, "latent") for rows in (NEW[:1], NEW))

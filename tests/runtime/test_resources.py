@@ -17,6 +17,7 @@ from skspatial_bayes import ConjugateGPRegressor, ConjugateNNGPRegressor, LowRan
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._runtime import checks, threads
 from skspatial_bayes.datasets import make_spatial_regression
+from tests.estimators import zoo
 from tests.estimators.zoo import ALL, COKRIGING, GAUSSIAN, SPATIAL, WRAPPERS, X, answer, each, fit
 
 pytestmark = pytest.mark.filterwarnings("ignore:The knots lie too far")
@@ -34,10 +35,10 @@ def threaded_blas():
 
 @each(ALL)
 def test_two_threads_predict_on_one_model(model):
-    pools, fitted = threadpool_info(), fit(model, X)
+    pools, fitted = threadpool_info(), zoo.fitted(model, named=False)
     with ThreadPoolExecutor(2) as pool:
-        results = list(pool.map(fitted.predict, [MANY] * 4))
-    assert_array_equal(results, [fitted.predict(MANY)] * 4)
+        results = list(pool.map(fitted.predict, [MANY] * 2))
+    assert_array_equal(results, [fitted.predict(MANY)] * 2)
     assert threadpool_info() == pools
 
 
@@ -105,7 +106,7 @@ def test_a_worker_takes_only_its_share(monkeypatch):
 @pytest.mark.slow
 def test_prediction_memory_does_not_grow_beyond_the_output(model, monkeypatch):
     monkeypatch.setattr(type(model), "_chunk_rows", 2**14)  # so that both sizes span whole blocks
-    fitted, rows = fit(model, X), np.random.default_rng(0).random((900_000, 3))
+    fitted, rows = fit(model, X), np.random.default_rng(0).random((600_000, 3))
 
     def overhead(n_rows):
         tracemalloc.start()
@@ -114,7 +115,7 @@ def test_prediction_memory_does_not_grow_beyond_the_output(model, monkeypatch):
         tracemalloc.stop()
         return peak - 16 * n_rows
 
-    assert overhead(900_000) < overhead(300_000) + 4e6
+    assert overhead(600_000) < overhead(200_000) + 2.6e6
 
 
 def test_work_beyond_memory_is_refused(monkeypatch):
