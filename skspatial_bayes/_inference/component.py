@@ -287,9 +287,12 @@ class FieldComponent(Component):
         ) -> Iterator[dict[str, Floats]]:
             q = roots.shape[1]
             errors = draw_errors(rng, q * len(roots)).T.reshape(-1, q, len(kriged))
-            for root, beta, error in zip(terms.scale * roots, terms.scale * betas, errors):
+            roots, betas = terms.scale * roots, terms.scale * betas
+            units = np.broadcast_to(terms.scale * np.eye(q), roots.shape)
+            contrasts = np.concatenate([-betas, units], axis=1)  # y less the design's part
+            for root, beta, contrast, error in zip(roots, betas, contrasts, errors):
                 mix = root if q > 1 else root.item()  # a number multiplies faster
-                w = kriged @ np.vstack([-beta, terms.scale * np.eye(q)]) + np.dot(mix, error).T
+                w = kriged @ contrast + np.dot(mix, error).T
                 if names == ("w",):
                     yield {"w": w}
                     continue

@@ -1,6 +1,7 @@
 """Parameters as users read them, each with the scale on which its posterior is about normal."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -32,6 +33,11 @@ _POWERS: dict[str, Callable[[float], float]] = {
 _LINKS |= dict.fromkeys(_POWERS, _LINKS["log"])
 
 
+@lru_cache(maxsize=1)  # they are slow, and the same for all components of a mixture
+def _gamma_quantiles(shape: float, scores: bytes) -> Floats:
+    return gammainccinv(shape, ndtr(np.frombuffer(scores)))
+
+
 class Quantity(NamedTuple):
     """A value, with its ``sd`` on the scale of the ``link``.
 
@@ -61,7 +67,7 @@ class Quantity(NamedTuple):
     def at(self, scores: Floats) -> Floats:
         """Return the values that lie so many sds from ours."""
         if self.shape is not None:
-            return self.scale / gammainccinv(self.shape, ndtr(scores))
+            return self.scale / _gamma_quantiles(self.shape, scores.tobytes())
         if self.link in _POWERS:
             power = _POWERS[self.link](self.sd)
             return self.value * np.maximum(1 + power * self.sd * scores, 0.05) ** (1 / power)

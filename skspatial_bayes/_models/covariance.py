@@ -292,4 +292,4 @@ def _one_term(fields: dict[str, Any]) -> dict[str, Any]:
 
 def chunk_size(n_neighbors: int) -> int:
     """Return how many targets make a task of some milliseconds."""
-    return int(np.clip(2**31 // n_neighbors**3, LANES, 2**12))
+    return min(max(2**31 // n_neighbors**3, LANES), 2**12)

@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from skspatial_bayes._kernels.lanes import LANES
 from skspatial_bayes._models.covariance import Covariance
 from skspatial_bayes._models.latent_solver import LatentSolver
 from skspatial_bayes._models.nngp_grouped import eliminate_levels
@@ -128,11 +127,9 @@ class GroupedSolver(LatentSolver):
     def _in_given_order(self, values: Floats) -> Floats:
         return values
 
-    def _perturb(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        noise = rng.standard_normal((len(self._precisions), LANES))
+    def _perturb(self, normals: Floats) -> tuple[Floats, Floats]:
+        noise, white = np.split(normals, [len(self._precisions)])
         right = self._loadings.T @ (np.sqrt(self._precisions)[:, np.newaxis] * noise)
-        self._add_prior_draw(rng.standard_normal((len(self.shift), LANES)), right[self._field])
-        right[self._levels] += np.sqrt(self._penalty) * rng.standard_normal(
-            (len(self._penalty), LANES)
-        )
+        self._add_prior_draw(white[self._field], right[self._field])
+        right[self._levels] += np.sqrt(self._penalty) * white[self._levels]
         return right, noise

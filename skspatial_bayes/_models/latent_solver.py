@@ -1,7 +1,7 @@
 """Solve with the latent field's posterior precision, P = U'U + diag(1 / noise variance)."""
 
 from copy import copy
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -29,6 +29,7 @@ _VARIANCE_ENERGY = 1e-3**2  # for each site
 # log-determinant out. So many more entries in a row leave about ten, and 2%.
 _FILL = 15
 _TYPICAL_SHIFT = 10.0  # at which they are chosen; a tenth of it gives about the same
+_MOST_KEPT_NORMALS = 2**14  # rows in a block, which make a megabyte
 
 
 def _least_variance(covariance: Covariance, neighbors: Ints) -> float:
@@ -41,6 +42,14 @@ def _least_variance(covariance: Covariance, neighbors: Ints) -> float:
     if very_smooth and neighbors.shape[1] < len(neighbors) - 1:
         return max(MIN_VARIANCE, min(5e-5, 1e-4 * covariance.delta2))
     return MIN_VARIANCE
+
+
+def _seeded_normals(seed: int, n_rows: int) -> Floats:
+    return np.random.Generator(np.random.SFC64(seed)).standard_normal((n_rows, LANES))
+
+
+# Every sweep of expectation propagation asks for the same ones, a third of its variances' cost.
+_kept_normals = lru_cache(maxsize=16)(_seeded_normals)
 
 
 class Smoothed(NamedTuple):
@@ -250,7 +259,10 @@ class LatentSolver:
         max_energy = _VARIANCE_ENERGY * len(self.position)
 
         def squares(block: int) -> Floats:
-            right, noise = self._perturb(np.random.Generator(np.random.SFC64(block)))
+            n = self._n_normals
+            is_kept = n <= _MOST_KEPT_NORMALS
+            white = _kept_normals(block, n).copy() if is_kept else _seeded_normals(block, n)
+            right, noise = self._perturb(white)
             fitted = root * self._observed(self.solve(right, max_energy))
             noise -= fitted
             return np.array([np.einsum("ij,ij->i", part, part) for part in (fitted, noise)])
@@ -260,9 +272,14 @@ class LatentSolver:
         h *= (h + rest) ** ((rest - h) / (h + rest))
         return self._in_given_order(h / (h + rest) / self._precisions)
 
-    def _perturb(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Return LANES draws from N(0, P), and the observations' white noise in them."""
-        noise, white = rng.standard_normal((2, len(self.shift), LANES))
+    @property
+    def _n_normals(self) -> int:
+        """How many standard normals make one draw: one for each observation and each unknown."""
+        return len(self._precisions) + len(self.position)
+
+    def _perturb(self, normals: Floats) -> tuple[Floats, Floats]:
+        """Turn ``normals`` into LANES draws from N(0, P), and the observations' noise in them."""
+        noise, white = normals.reshape(2, -1, LANES)
         right = noise * np.sqrt(self.shift)[:, np.newaxis]
         self._add_prior_draw(white, right)
         return right, noise
@@ -275,8 +292,9 @@ class LatentSolver:
     def draw(self, rng: np.random.Generator, n_draws: int, unknowns: Ints) -> Floats:
         """Return draws from N(0, P^-1), of some of the unknowns."""
         rows, max_energy = self.position[unknowns], DRAW_TOLERANCE**2 * len(self.position)
+        shape = self._n_normals, LANES
         blocks = [
-            self.solve(self._perturb(rng)[0], max_energy).take(rows, axis=0)
+            self.solve(self._perturb(rng.standard_normal(shape))[0], max_energy).take(rows, axis=0)
             for _ in range(0, n_draws, LANES)
         ]
         return (
