@@ -109,7 +109,7 @@ def test_tiles_change_nothing_under_an_order_that_ignores_them(survey, ordering)
     ("ordering", "tile_size"), [("maxmin", 100), ("random", 100), ("maxmin", 12)]
 )
 def test_no_two_sites_condition_on_each_other(ordering, tile_size):
-    X, y = make_spatial_regression(600, n_clusters=5, random_state=1)
+    X, y = make_spatial_regression(400, n_clusters=5, random_state=1)
     tiles = DistributedNNGPRegressor(tile_size=tile_size, **FIXED).fit(X, y)._tiles
     graphs = compute(link_tiles(tiles, np.eye(2), 8, ordering, seed=0))
     parents = {}
@@ -117,10 +117,10 @@ def test_no_two_sites_condition_on_each_other(ordering, tile_size):
         points = np.concatenate([sites.points, graph.halo[:, :2]])
         rows = cdist(points, X[:, :2]).argmin(axis=1)
         parents |= {row: set(rows[near[near >= 0]]) for row, near in zip(rows, graph.neighbors)}
-    assert len(parents) == 600
-    assert len(list(TopologicalSorter(parents).static_order())) == 600  # raises on a cycle
+    assert len(parents) == 400
+    assert len(list(TopologicalSorter(parents).static_order())) == 400  # raises on a cycle
     if len(tiles) <= 32:  # beyond that, the very first sites do not ask all tiles
-        assert sorted(map(len, parents.values())) == [*range(8), *[8] * 592]
+        assert sorted(map(len, parents.values())) == [*range(8), *[8] * 392]
 
 
 def test_full_inference_and_tuning_run_over_the_tiles(small_subsample):

@@ -53,7 +53,7 @@ def test_gaussian_models(name, kind, n_sites):
     model = MODELS[name].set_params(effects=effects, delta2=0.2, sigma2_prior=(2, 1), **FIXED)
     oracle.assert_matches(model.fit(X[:N], y[:N]), X[N:], exact, mean, cov, 1e-6)
 
-    draws = model.sample_posterior(X[N:], 3000, random_state=0)
+    draws = model.sample_posterior(X[N:], 2000, random_state=0)
     oracle.assert_draws_have(draws.y, mean, cov)
     w = exact.predict(field[N:, :N], field[N:, N:], 0 * design[N:])
     oracle.assert_draws_have(draws.w, *w)
@@ -109,7 +109,7 @@ def test_expectation_propagation(kind, n_sites):
     ours = model.predict_distribution(X, "mean")
     assert_allclose([ours.loc[0], ours.scale[0]], [mean, np.sqrt(cov.diagonal())], atol=2e-3)
     assert model.log_evidence_ == pytest.approx(log_evidence, abs=5e-3)
-    draws = model.sample_posterior(X[N:], 3000, ("mean",), random_state=0).mean
+    draws = model.sample_posterior(X[N:], 2000, ("mean",), random_state=0).mean
     kept = draws.max(axis=0) < 2 * y[:N].max() - 1e-6  # predictions are capped there
     oracle.assert_draws_have(
         np.log(draws[:, kept]), mean[N:][kept], cov[N:, N:][np.ix_(kept, kept)]

@@ -37,7 +37,8 @@ SOIL = ["x", "y", "soil"]
 
 @zoo.each(WITH_EFFECTS)
 def test_every_kind_of_effect_is_found_and_reaches_predictions_and_draws(model):
-    fitted = pickle.loads(pickle.dumps(zoo.fit(model, TRAIN, y[:330], effects=data.EVERY_KIND)))
+    fitted = zoo.fit(model, TRAIN, y[:330], effects=data.EVERY_KIND, anisotropy=None)
+    fitted = pickle.loads(pickle.dumps(fitted))
     fitted = getattr(fitted, "classifier_", fitted)  # a hurdle's effects are its parts'
     curve = sb.predict_effect(fitted, "depth", NEW).mean()
     assert np.corrcoef(curve, np.sin(NEW["depth"] / 6))[0, 1] > 0.9

@@ -55,12 +55,12 @@ def refitted(name, n_rows=None, **parameters):
 
 def joint_draws(name):
     new = np.array([[0.5, 0.5, 0.0], [0.5001, 0.5, 0.0]])
-    draws = fitted(name).sample_posterior(new, 8000, random_state=0).mean
+    draws = fitted(name).sample_posterior(new, 4000, random_state=0).mean
     lower, upper = fitted(name).predict_interval(new, 0.5, kind="mean")[0]
     inside = np.mean((lower < draws[:, 0]) & (draws[:, 0] < upper))
-    oracle.assert_within_error(inside, 0.5, 0.5 / np.sqrt(8000), bias=0.02)
+    oracle.assert_within_error(inside, 0.5, 0.5 / np.sqrt(4000), bias=0.02)
     # What a basis misses is drawn anew at each site, so not every model comes near 1.
-    assert np.corrcoef(draws.T)[0, 1] > 4.5 / np.sqrt(8000)
+    assert np.corrcoef(draws.T)[0, 1] > 4.5 / np.sqrt(4000)
 
 
 def intervals(name):

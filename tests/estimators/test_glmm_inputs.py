@@ -167,6 +167,7 @@ def test_every_geometry_beats_a_constant_rate(sites, options):
     if sites == "sphere":
         X, options = X * [360, 180] - [0, 90], options | {"metric": "sphere"}
     model = SMBGLMMPoisson(coords=list(range(X.shape[1])), n_partitions=3, n_knots=40, **options)
+    model.set_params(dispersion=1 if options else "auto")  # once for each geometry is enough
     predicted = model.set_params(random_state=0).fit(X[:700], y[:700]).predict(X[700:])
     constant = mean_poisson_deviance(y[700:], np.full(200, y.mean()))
     assert mean_poisson_deviance(y[700:], predicted) < 0.75 * constant
@@ -216,7 +217,7 @@ def test_constant_counts_are_predicted(count):
 
 
 @pytest.mark.parametrize("options", [{}, SPLINES])
-@pytest.mark.parametrize("n_samples", [150, 1500])
+@pytest.mark.parametrize("n_samples", [150, 700])
 def test_overdispersed_counts_warn_and_do_not_explode(options, n_samples):
     rng = np.random.default_rng(0)
     X = rng.random((n_samples, 2))

@@ -1,6 +1,7 @@
 """A y of several columns, under the matrix-normal model."""
 
 import pickle
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -222,6 +223,11 @@ AWKWARD = {
 }
 
 
+@cache
+def predicted_from_the_survey(model):
+    return clone(model).fit(*SURVEY).predict(NEW, return_std=True)
+
+
 @pytest.mark.parametrize("extra", AWKWARD.values(), ids=AWKWARD)
 @zoo.each(
     {
@@ -232,7 +238,7 @@ AWKWARD = {
 )
 def test_a_redundant_output_leaves_the_others_as_they_were(model, extra):
     rows, y = SURVEY
-    mean, sd = clone(model).fit(rows, y).predict(NEW, return_std=True)
+    mean, sd = predicted_from_the_survey(model)
     model = clone(model).fit(rows, np.column_stack([y, extra(y)]))
     found = model.predict(NEW, return_std=True)
     assert_allclose((found[0][:, :3] - mean) / sd, 0, atol=0.05)

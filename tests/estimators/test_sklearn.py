@@ -21,7 +21,7 @@ ESTIMATORS = [
     sb.LowRankGPRegressor(),
     sb.ConjugateLinearRegressor(),
     sb.PredictiveStackingRegressor(),
-    sb.SpatialMetaKriging(),
+    sb.SpatialMetaKriging(sb.ConjugateGPRegressor(phi=1, anisotropy=None, inference="full")),
     sb.SpatialBoostingRegressor(),
     sb.WarpedTargetRegressor(),
     sb.CokrigingRegressor(),
@@ -32,6 +32,13 @@ X, y = oracle.simulate(120)
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @estimator_checks.parametrize_with_checks(ESTIMATORS)
 def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@estimator_checks.parametrize_with_checks([sb.SpatialMetaKriging()])
+def test_estimator_checks_with_the_subsets_whole_integral(estimator, check):
     check(estimator)
 
 

@@ -41,7 +41,7 @@ def test_updates_are_a_fit_to_all_rows_at_the_first_batchs_parameters(model):
 
 @zoo.each(MODELS)
 def test_a_failed_update_leaves_the_model_as_it_was(model):
-    model = zoo.fitted(model)
+    model = zoo.fit(model, FRAME)
     before = zoo.answer(model, FRAME)
     for rows, y in [
         (FRAME[:2].assign(x=np.nan), [0, 1]),

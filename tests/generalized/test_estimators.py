@@ -18,7 +18,7 @@ from skspatial_bayes._inference.tuning import newton
 from skspatial_bayes.covariance import Exponential, Matern
 from skspatial_bayes.plot import CalibrationDisplay, SurfaceDisplay
 from tests import oracle
-from tests.estimators.zoo import run_check, untuned
+from tests.estimators.zoo import run_check, without_search
 from tests.generalized import dense
 
 pytestmark = pytest.mark.filterwarnings(
@@ -46,14 +46,20 @@ def rmse(errors):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @estimator_checks.parametrize_with_checks(
     [
-        NNGPClassifier(),
         Regressor(),
-        # These two share the others' search, which is most of the time.
-        NNGPClassifier(ordered=True, phi=1, anisotropy=None),
-        *untuned({"hurdle": HurdleRegressor()}, phi=1).values(),
+        # These share its search, which is most of the time.
+        *(without_search(model, phi=1) for model in (NNGPClassifier(), HurdleRegressor())),
+        without_search(NNGPClassifier(ordered=True), phi=1),
     ]
 )
 def test_estimator_checks(estimator, check):
+    run_check(check, estimator)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@estimator_checks.parametrize_with_checks([NNGPClassifier()])
+def test_estimator_checks_with_the_classifiers_search(estimator, check):
     run_check(check, estimator)
 
 

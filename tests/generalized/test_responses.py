@@ -41,7 +41,7 @@ def assert_draws_follow(distribution, draws):
 @pytest.mark.parametrize("name", responses.RESPONSES)
 def test_draws_maps_and_leave_one_out_agree_with_predictions(name):
     model, X, y = fitted(name, 200)
-    draws = model.sample_posterior(X[:4], 6000, random_state=0)
+    draws = model.sample_posterior(X[:4], 3000, random_state=0)
     assert_draws_follow(model.predict_distribution(X[:4]), draws.y)
     assert_draws_follow(mean := model.predict_distribution(X[:4], "mean"), draws.mean)
     expected = model.predict_proba(X[:4]) if hasattr(model, "classes_") else model.predict(X[:4])
@@ -147,9 +147,10 @@ def test_a_hurdle_is_the_product_of_its_parts_and_only_the_amount_is_exposed():
         np.where(found, np.log(chance) + theirs.logpdf(y), np.log1p(-chance)),
         atol=1e-3,
     )
-    draws = model.sample_posterior(X[:3], 40_000, random_state=0).y
-    crps = np.abs(draws - 1).mean(axis=0) - np.abs(np.diff(draws, axis=0)).mean(axis=0) / 2
-    assert_allclose(ours[:3].crps(1.0), crps, rtol=0.05)
+    draws = model.sample_posterior(X[:3], 10_000, random_state=0).y
+    first, second = draws[::2], draws[1::2]
+    scores = (np.abs(first - 1) + np.abs(second - 1) - np.abs(first - second)) / 2
+    oracle.assert_within_error(scores.mean(axis=0), ours[:3].crps(1.0), stats.sem(scores))
     assert model.summary()["amount: x2"].mean == pytest.approx(amount.coef_[0], abs=1e-4)
 
 

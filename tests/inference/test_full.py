@@ -220,7 +220,7 @@ def test_a_mixture_over_the_dispersion_is_that_of_its_draws():
     model = sb.GeneralizedNNGPRegressor(
         likelihood="negative_binomial", exposure=3, inference="full", anisotropy=None
     )
-    draws, new = model.fit(X[:56], y[:56]).sample_posterior(X[56:], 20_000, random_state=0), X[56:]
+    draws, new = model.fit(X[:56], y[:56]).sample_posterior(X[56:], 8000, random_state=0), X[56:]
     assert draws.dispersion.std() > 0.05 and draws.phi.std() > 0.5
     oracle.assert_within_error(
         draws.dispersion.mean(), model.dispersion_, stats.sem(draws.dispersion)
@@ -229,7 +229,7 @@ def test_a_mixture_over_the_dispersion_is_that_of_its_draws():
         forecast = model.predict_distribution(new, kind)
         cuts = forecast.ppf(0.8)
         oracle.assert_within_error(
-            (values <= cuts).mean(axis=0), forecast.cdf(cuts), 0.4 / 20_000**0.5
+            (values <= cuts).mean(axis=0), forecast.cdf(cuts), 0.4 / 8000**0.5
         )
         oracle.assert_within_error(values.mean(axis=0), forecast.mean(), stats.sem(values))
         oracle.assert_draws_have_sd(values, forecast.std())

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 from sklearn.base import clone, is_classifier
 
 import skspatial_bayes as sb
+from skspatial_bayes._inference.tuning import quadrature
 from skspatial_bayes.covariance import Exponential, Matern
 from skspatial_bayes.metrics import coverage, rmspe
 from tests import coregional, oracle
@@ -82,8 +83,8 @@ def test_a_quadratic_is_the_same_in_kelvin_and_in_celsius(model):
 
 
 @pytest.mark.parametrize("inference", ["empirical", "full"])
-def test_outputs_in_separate_regions_stay_unrelated(inference):
-    known = {"phi": 6, "anisotropy": None} if inference == "full" else {}  # a shorter integral
+def test_outputs_in_separate_regions_stay_unrelated(inference, monkeypatch):
+    monkeypatch.setattr(quadrature, "MOST_NODES", 40)  # enough for these wide bounds
     held, found = [], []
     for seed in range(8 if inference == "empirical" else 3):
         rng = np.random.default_rng(seed)
@@ -91,7 +92,7 @@ def test_outputs_in_separate_regions_stay_unrelated(inference):
         X[:, 0] = 0.45 * X[:, 0] + 0.55 * (np.arange(200) >= 100)
         full = np.c_[field(X, 6, rng), field(X, 6, rng)] + rng.normal(0, 0.2, (200, 2))
         Y = np.where((np.arange(200) < 100)[:, np.newaxis] == [True, False], full, np.nan)
-        model = sb.CokrigingRegressor(inference=inference, n_neighbors=4, **known).fit(X, Y)
+        model = sb.CokrigingRegressor(inference=inference, n_neighbors=4).fit(X, Y)
         found.append(model.summary()["corr[0, 1]"][1:5])
         held.append(
             coverage(np.where(np.isnan(Y), full, np.nan)[::4], model.predict_interval(X[::4]))

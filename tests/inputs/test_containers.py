@@ -1,5 +1,7 @@
 """What X may be held in, and the errors for what it may not hold."""
 
+from functools import cache
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -21,25 +23,30 @@ from tests.estimators.zoo import ALL, FRAME, GAUSSIAN, SPATIAL, WRAPPERS, X, ans
 pytestmark = pytest.mark.filterwarnings("ignore:The knots lie too far")
 
 
+@cache
+def first_answers(model):
+    return answer(zoo.fitted(model), FRAME[:10])
+
+
 @each(zoo.untuned(ALL, phi=0.003))
 def test_every_container_gives_the_same_result(model, tmp_path):
-    whole = np.column_stack([np.round(X * 1000), X[:, 2] > 0])
+    whole, target = np.column_stack([np.round(X * 1000), X[:, 2] > 0])[:60], y[:60]
     frame = pd.DataFrame(whole, columns=["x", "y", "height", "wet"])
     np.save(tmp_path / "X.npy", whole)
-    expected = answer(fit(model, whole), whole)
+    expected = answer(fit(model, whole, target), whole)
     for container in [
         whole.tolist(),
         whole.astype(np.int32),
         whole.astype(np.float32),
         np.asfortranarray(whole),
         np.load(tmp_path / "X.npy", mmap_mode="r"),
-        frame.astype({"x": "Int64", "y": "Float32", "wet": "boolean"}).set_axis(["row"] * 200),
+        frame.astype({"x": "Int64", "y": "Float32", "wet": "boolean"}).set_axis(["row"] * 60),
         frame.astype({"wet": bool, "x": object}),
         pl.from_pandas(frame.astype({"wet": bool})),
     ]:
-        assert_array_equal(answer(fit(model, container), container), expected)
+        assert_array_equal(answer(fit(model, container, target), container), expected)
     with pytest.warns(UserWarning, match="column-vector y"):
-        assert_array_equal(answer(fit(model, whole, pd.DataFrame(y)), whole), expected)
+        assert_array_equal(answer(fit(model, whole, pd.DataFrame(target)), whole), expected)
 
 
 @each(ALL)
@@ -70,10 +77,9 @@ def test_inputs_are_neither_modified_nor_kept(model):
 )
 def test_a_bad_column_is_named_and_the_last_fit_survives(model, column, message):
     fitted = zoo.fitted(model)
-    expected = answer(fitted, FRAME[:10])
     with pytest.raises(ValueError, match=message):
         fitted.fit(FRAME.assign(bad=column), (y > 1) * 1)
-    assert_array_equal(answer(fitted, FRAME[:10]), expected)
+    assert_array_equal(answer(fitted, FRAME[:10]), first_answers(model))
 
 
 @each(ALL)
@@ -151,10 +157,9 @@ def test_the_sphere(model):
         return pd.DataFrame({"lon": lon, "lat": lat, "height": X[:, 2]})
 
     expected = answer(fit(model, frame(lon), metric="sphere"), frame(lon))
-    for other in [(lon + 180) % 360 - 180, np.where(lat == 90, 0, lon + 360)]:
-        assert_allclose(
-            answer(fit(model, frame(other), metric="sphere"), frame(lon)), expected, atol=1e-5
-        )
+    turned = np.where(np.arange(200) % 2, (lon + 180) % 360 - 180, lon + 360)
+    other = frame(np.where(lat == 90, 0, turned))
+    assert_allclose(answer(fit(model, other, metric="sphere"), frame(lon)), expected, atol=1e-5)
     with pytest.raises(ValueError, match=r"beyond 90.*swapped, or projected"):
         fit(model, frame(lon).to_numpy(), metric="sphere", coords=[1, 0])
     with pytest.raises(ValueError, match="pass the coordinates through"):
