@@ -40,7 +40,7 @@ class Share(NamedTuple):
 
 @saved("mosaic.territories")
 @dataclass(frozen=True)
-class Territories:
+class Blend:
     """Each partition's own sites, and how far beyond them it reaches."""
 
     sites: list[Floats]

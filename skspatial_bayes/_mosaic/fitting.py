@@ -16,7 +16,7 @@ from skspatial_bayes._inference.generalized.rows import Rows, sum_by
 from skspatial_bayes._likelihoods.base import Likelihood
 from skspatial_bayes._likelihoods.counts import Poisson
 from skspatial_bayes._mosaic import pooling
-from skspatial_bayes._mosaic.blending import Territories
+from skspatial_bayes._mosaic.blending import Blend
 from skspatial_bayes._mosaic.clustering import agglomerate
 from skspatial_bayes._mosaic.glm import fit_glm
 from skspatial_bayes._mosaic.kernel import Kernel, guess_dispersion, learn_kernel
@@ -84,11 +84,11 @@ def fit_mosaic(
     glm = _plain_glm(rows, likelihood)
     glm_beta = fit_glm(glm).beta
     labels = _partition(rows, glm, glm_beta, settings)
-    territories, members = _find_territories(rows.sites, labels, settings)
+    blend, members = _initial_blend(rows.sites, labels, settings)
     partitions = rows.split(members)
     _check_memory(partitions, settings)
 
-    size = float(np.median(_sizes(territories.sites)))
+    size = float(np.median(_sizes(blend.sites)))
     with progress("Pilot fit", total=1) as advance:
         vague = replace(glm.beta_prior, mean=glm_beta)
         recipe = _learn_recipe(rows, partitions, likelihood, vague, size, settings)
@@ -97,10 +97,10 @@ def fit_mosaic(
     jobs = [Job(*pair) for pair in zip(partitions, rng.integers(2**63, size=len(partitions)))]
     if settings.thin_plate and settings.agglomerative and not settings.smooth:
         # Such partitions were chosen to look flat. Only a margin shows how much the field varies.
-        margins = _find_territories(rows.sites, labels, replace(settings, smooth=True, radius=None))
+        margins = _initial_blend(rows.sites, labels, replace(settings, smooth=True, radius=None))
         jobs = [job._replace(wider=wider) for job, wider in zip(jobs, rows.split(margins[1]))]
     if not settings.smooth and settings.radius is None and len(partitions) > 1:
-        territories, jobs = _choose_cutoff(recipe, jobs, territories, size, settings.n_jobs, rng)
+        blend, jobs = _choose_cutoff(recipe, jobs, blend, size, settings.n_jobs, rng)
     patches = _fit_patches(recipe, jobs, settings.n_jobs, "Fitting partitions")
 
     _warn_about_fit(recipe, partitions, patches, glm_beta, settings)
@@ -113,7 +113,7 @@ def fit_mosaic(
         rows.weights[group] / given.weights, PseudoData(values, precisions), *moments
     )
     patches = [replace(patch, row_marginals=None) for patch in patches]
-    return Mosaic(recipe.likelihood, territories, patches), labels[given.site_of_row], cavities
+    return Mosaic(recipe.likelihood, blend, patches), labels[given.site_of_row], cavities
 
 
 def _plain_glm(rows: Rows, likelihood: Likelihood) -> Problem:
@@ -144,22 +144,20 @@ def _sizes(site_sets: list[Floats]) -> Floats:
     return np.where(sizes > 0, sizes, np.median(sizes[sizes > 0]) if sizes.any() else 0.1)
 
 
-def _find_territories(
-    sites: Floats, labels: Ints, settings: Settings
-) -> tuple[Territories, list[Ints]]:
-    """Return the territories, and the sites that each partition is fitted on."""
+def _initial_blend(sites: Floats, labels: Ints, settings: Settings) -> tuple[Blend, list[Ints]]:
+    """Return the blend, and the sites that each partition is fitted on."""
     members = group_rows(labels)
     own = [sites[indices] for indices in members]
     automatic = settings.radius is None
     radii = _MARGIN * _sizes(own) if automatic else np.full(len(own), settings.radius)
     if settings.smooth:
-        widest = Territories(own, radii.copy(), smooth=True)
+        widest = Blend(own, radii.copy(), smooth=True)
         for partition, near, distance in widest.within(sites, np.zeros(len(sites))):
             most = int(_MOST_SITES_WITH_MARGIN * len(own[partition]))
             if automatic and len(near) > most:  # or a sparse partition might swallow a city
                 radii[partition] = np.partition(distance, most)[most] or radii[partition]
             members[partition] = near[distance <= radii[partition]]
-    return Territories(own, radii, settings.smooth), members
+    return Blend(own, radii, settings.smooth), members
 
 
 def _check_memory(partitions: list[Rows], settings: Settings) -> None:
@@ -227,11 +225,11 @@ def _fit_patches(recipe: Recipe, jobs: list[Job], n_jobs: int | None, label: str
 def _choose_cutoff(
     recipe: Recipe,
     jobs: list[Job],
-    territories: Territories,
+    blend: Blend,
     size: float,
     n_jobs: int | None,
     rng: np.random.Generator,
-) -> tuple[Territories, list[Job]]:
+) -> tuple[Blend, list[Job]]:
     """Take the radius that best predicts held-out sites.
 
     The radius plays no part in the fit, so one fit without MCMC serves every candidate. The
@@ -246,7 +244,7 @@ def _choose_cutoff(
         held_out.append(out)
     points = np.concatenate([rows.sites[rows.site_of_row] for rows in held_out])
     if len(points) == 0:
-        return territories, jobs
+        return blend, jobs
     columns = ((r.fixed, r.y, r.offset, r.weights) for r in held_out)
     fixed, y, offset, weights = map(np.concatenate, zip(*columns))
 
@@ -254,13 +252,13 @@ def _choose_cutoff(
     likelihood = recipe.likelihood
 
     def held_out_score(radius: float) -> float:
-        candidate = replace(territories, radii=np.full(len(jobs), radius))
+        candidate = replace(blend, radii=np.full(len(jobs), radius))
         predicted = Mosaic(likelihood, candidate, patches).average(points, fixed)
         return float(likelihood.log_density(y, likelihood.link(predicted) + offset) @ weights)
 
     radii = np.full(len(jobs), max(size * _CUTOFF_RADII, key=held_out_score))
     jobs = [job._replace(like=patch) for job, patch in zip(jobs, patches)]
-    return replace(territories, radii=radii), jobs
+    return replace(blend, radii=radii), jobs
 
 
 def _warn_about_fit(

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from skspatial_bayes._likelihoods.base import Likelihood
-from skspatial_bayes._mosaic.blending import Share, Territories
+from skspatial_bayes._mosaic.blending import Blend, Share
 from skspatial_bayes._mosaic.patch import Patch
 from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes._runtime.persistence import saved
@@ -48,8 +48,12 @@ class Mosaic:
     """Works in the model's units, on one chunk of rows at a time, and without the offset."""
 
     likelihood: Likelihood
-    territories: Territories
+    territories: Blend  # the saved format fixes this name
     patches: list[Patch]
+
+    @property
+    def blend(self) -> Blend:
+        return self.territories
 
     @property
     def n_draws(self) -> int:
@@ -89,7 +93,7 @@ class Mosaic:
             variance_sum[rows] += variance
             unresolved_sum[rows] += unresolved
         independent_sd = np.sqrt(variance_sum)
-        sd = sd_sum if self.territories.smooth else independent_sd
+        sd = sd_sum if self.blend.smooth else independent_sd
         self.likelihood.warn_if_capped(mean, sd)
         return Moments(mean, sd, np.sqrt(unresolved_sum), sd / np.maximum(independent_sd, 1e-300))
 
@@ -125,7 +129,7 @@ class Mosaic:
         return self.likelihood.inverse_link(self.draw(points, fixed, draws.__getitem__, scores)[1])
 
     def _blocks(self, points: Floats, fixed: Floats) -> Iterator[_Block]:
-        for share in self.territories.shares(points):
+        for share in self.blend.shares(points):
             yield from self._patch_blocks(share, points, fixed)
 
     def _patch_blocks(self, share: Share, points: Floats, fixed: Floats) -> Iterator[_Block]:
@@ -136,6 +140,6 @@ class Mosaic:
             values = evaluate(points[rows])
             unresolved = weight**2 * patch.sigma2 * patch.basis.unresolved(values)
             # All patches' splines miss the same detail, so averaging them does not lessen it.
-            unresolved += (weight**2 if self.territories.smooth else weight) * patch.missed
+            unresolved += (weight**2 if self.blend.smooth else weight) * patch.missed
             features = np.hstack([weight[:, None] * values, share.fixed[block, None] * fixed[rows]])
             yield _Block(share.partition, rows, features, unresolved)

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from skspatial_bayes._likelihoods.binary import Bernoulli
 from skspatial_bayes._likelihoods.counts import Poisson
 from skspatial_bayes._mosaic.basis import MaternBasis, ThinPlateBasis
-from skspatial_bayes._mosaic.blending import Territories
+from skspatial_bayes._mosaic.blending import Blend
 from skspatial_bayes._mosaic.clustering import agglomerate, merge_cells, voronoi_neighbors
 from skspatial_bayes._mosaic.pooling import Trial, pool_beta
 from skspatial_bayes._mosaic.problem import NormalPrior
@@ -105,7 +105,7 @@ def test_shares_equal_weights_from_all_distances(seed, n_dims, n_partitions, smo
     weight /= weight.sum(axis=1, keepdims=True)
 
     field, fixed = np.zeros((2, *weight.shape))
-    for share in Territories(sites, radii, smooth).shares(points):
+    for share in Blend(sites, radii, smooth).shares(points):
         field[share.points, share.partition] = share.field
         fixed[share.points, share.partition] = share.fixed
     np.testing.assert_allclose(field, weight, atol=1e-9)

@@ -208,7 +208,7 @@ class MosaicGLMM(LinkedEstimator):
         self.phi_ = 1 / (basis.length * width) if isinstance(basis, MaternBasis) else None
         self.nu_ = basis.nu if isinstance(basis, MaternBasis) else None
         self.n_knots_ = np.array([patch.n_basis for patch in patches])
-        self.radius_ = self._mosaic.territories.radii * width
+        self.radius_ = self._mosaic.blend.radii * width
         sampled = self._mosaic.n_draws > 0
         self.ess_ = np.array([patch.ess for patch in patches]) if sampled else None
         self.rhat_ = np.array([patch.rhat for patch in patches]) if sampled else None
@@ -220,7 +220,7 @@ class MosaicGLMM(LinkedEstimator):
         return scaling.points(locations), scaling.fixed(layout.covariates(table))
 
     def _training_points(self) -> Floats:
-        sites, scaling = np.concatenate(self._mosaic.territories.sites), self._scaling
+        sites, scaling = np.concatenate(self._mosaic.blend.sites), self._scaling
         return np.linalg.solve(self.anisotropy_, (scaling.origin + scaling.width * sites).T).T
 
     @property
