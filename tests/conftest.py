@@ -17,12 +17,10 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 os.environ.setdefault("MPLBACKEND", "Agg")
-TIERS = ["slow", "release"]
 
 
 def pytest_addoption(parser):
-    for tier in TIERS:
-        parser.addoption(f"--{tier}", action="store_true", help=f"also run the tests marked {tier}")
+    parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
 
 
 def pytest_configure(config):
@@ -36,9 +34,8 @@ def pytest_collection_finish():
 
 
 def pytest_runtest_setup(item):
-    for tier in TIERS:
-        if item.get_closest_marker(tier) and not item.config.getoption(tier):
-            pytest.skip(f"It is slow: pass --{tier} to run it.")
+    if item.get_closest_marker("slow") and not item.config.getoption("slow"):
+        pytest.skip("It is slow: pass --slow to run it.")
 
 
 @pytest.fixture(autouse=True)

@@ -31,9 +31,7 @@ def rmse(errors):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", ["modis_temperature", pytest.param("canopy", marks=pytest.mark.release)]
-)
+@pytest.mark.parametrize("name", ["modis_temperature", "canopy"])
 def test_real_data_in_tiles_as_on_one_machine(client, load_data, tmp_path, name):
     X, y, X_new, y_new = load_data(name)
     if name == "canopy":

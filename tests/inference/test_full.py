@@ -206,10 +206,7 @@ def test_two_outputs(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "kind",
-    ["Gaussian", *(pytest.param(k, marks=pytest.mark.release) for k in ("Poisson", "two outputs"))],
-)
+@pytest.mark.parametrize("kind", ["Gaussian", "Poisson", "two outputs"])
 def test_intervals_hold_the_true_parameters(kind):
     held = parameters.coverage(kind, n_threads=1)
     assert all(0.88 <= share <= 0.99 for share in held.values()), held
