@@ -62,8 +62,9 @@ def header() -> str:
 `".[bench]"` first. The [real data](contributing.md#real-data) are downloaded where they can be.
 
 Each case ran alone in a fresh process, on {N_THREADS} threads. Times are in seconds, and leave out
-compilation unless they say otherwise. Peak memory includes the interpreter and the data. Single
-timings can vary by a fifth or more from run to run.
+compilation unless they say otherwise. Peak memory includes the interpreter and the data. The machines
+are shared virtual ones, so compare times within a section only. From run to run, a time or a ratio
+can change by a factor of up to two.
 """
 
 
