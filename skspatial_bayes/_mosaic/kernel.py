@@ -12,7 +12,7 @@ import numpy as np
 from skspatial_bayes._inference.generalized.fitting import Data, sample_problem
 from skspatial_bayes._inference.generalized.learning import TOLERANCE, PropagatedEvidence
 from skspatial_bayes._inference.generalized.rows import Rows
-from skspatial_bayes._inference.tuning.climbing import Climber
+from skspatial_bayes._inference.tuning.log_posterior import LogPosterior
 from skspatial_bayes._inference.tuning.search_space import Specification
 from skspatial_bayes._likelihoods.base import Likelihood
 from skspatial_bayes._likelihoods.counts import NegativeBinomial, Poisson
@@ -70,8 +70,9 @@ def _learn(
     decay = Parameter(1e-3 / length, 1e4 / length, [1 / length], prior_sd=_LOG_LENGTH_SD)
     specification = Specification(form, Axes(data.n_space), "auto")
     space = evidence.space(specification, phi=decay, nu=_SMOOTHNESS)
-    start, climber = np.clip(space.usual, *space.bounds), Climber(space, evidence, lambda: None)
-    point = climber.climb(start, space.in_use(start), TOLERANCE).point
+    start = np.clip(space.usual, *space.bounds)
+    objective = LogPosterior(space, evidence, lambda: None)
+    point = objective.maximize(start, space.in_use(start), TOLERANCE).point
     found = space.decode(point)
     # Further digits are the search's noise, and would depend on the units of the data.
     phi, nu, delta2 = (

@@ -142,7 +142,7 @@ def tune(
 def _starting_pseudo_data(problem: Problem, sigma2: float) -> PseudoData:
     """Return pseudo-data that roughly suit sigma2.
 
-    Raw ones would drag a strong field's sigma2 far down, and it climbs back only slowly.
+    Raw ones would drag a strong field's sigma2 far down, and it recovers only slowly.
     """
     likelihood, variance = problem.likelihood, sigma2 * float(problem.field_variances.mean())
     level = likelihood.constant_fit(problem.y, problem.offset, problem.weights)

@@ -143,9 +143,9 @@ def propagate(name, y, size, mean, covariance, cavities=False):
         tau, nu = (tau + wanted) / 2, (nu + wanted * first + slope) / 2
     if cavities:
         return m, np.sqrt(v)
-    stand_ins = stats.norm.logpdf(nu / tau, m, np.sqrt(v + 1 / tau))
+    of_sites = stats.norm.logpdf(nu / tau, m, np.sqrt(v + 1 / tau))
     joint = stats.multivariate_normal.logpdf(nu / tau, mean[:n], marginal)
-    return centre, spread, joint + np.sum(np.log(mass * 0.02) - stand_ins)
+    return centre, spread, joint + np.sum(np.log(mass * 0.02) - of_sites)
 
 
 def slice_sample(log_posterior, mean, covariance, n_steps, n_chains=100):

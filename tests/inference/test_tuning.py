@@ -8,7 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skspatial_bayes import ConjugateGPRegressor, ConjugateNNGPRegressor, LowRankGPRegressor
 from skspatial_bayes._inference.tuning import newton
-from skspatial_bayes._inference.tuning.climbing import Climber
+from skspatial_bayes._inference.tuning.log_posterior import LogPosterior
 from skspatial_bayes.datasets import make_spatial_regression
 from skspatial_bayes.model_selection import loo_predict
 from tests import oracle
@@ -49,7 +49,7 @@ def test_many_covariates_do_not_tune_the_field_away():
     assert 0.25 < ConjugateNNGPRegressor().fit(X, y).delta2_ < 1.5
 
 
-def test_the_last_climb_uses_all_rows():
+def test_the_last_search_uses_all_rows():
     X, y = make_spatial_regression(40_000, phi=20, tau2=0.3, random_state=0)
     model = ConjugateNNGPRegressor().fit(X, y)
     assert_array_equal(model.anisotropy_, np.eye(2))
@@ -174,8 +174,8 @@ def test_the_prior_lifts_a_noise_too_small_to_matter(noise_sd):
     evidence = model._evidence(training, model._recipe(training))
     space = evidence.space(model._specifications(training.layout)[0])
     floor = np.where(space.mask("delta2"), space.bounds[0], space.usual)
-    climber = Climber(space, evidence, lambda: None)
-    ends = [climber.climb(start, space.in_use(start)) for start in (floor, space.usual)]
+    objective = LogPosterior(space, evidence, lambda: None)
+    ends = [objective.maximize(start, space.in_use(start)) for start in (floor, space.usual)]
     assert ends[0].value == pytest.approx(ends[1].value, abs=0.05)
     tau2 = evidence.fit(found := space.decode(ends[0].point))[1].output_cov.item() * found.delta2
     assert tau2 == pytest.approx(noise_sd**2, abs=0.01)

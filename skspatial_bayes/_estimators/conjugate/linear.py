@@ -13,9 +13,9 @@ from skspatial_bayes._inference.component import ConjugateComponent
 from skspatial_bayes._inference.mixture import Mixture
 from skspatial_bayes._inference.priors import Prior
 from skspatial_bayes._inference.training import Training
-from skspatial_bayes._inference.tuning.climbing import Climber
 from skspatial_bayes._inference.tuning.evidence import Evidence, Recipe
 from skspatial_bayes._inference.tuning.exploring import Candidate
+from skspatial_bayes._inference.tuning.log_posterior import LogPosterior
 from skspatial_bayes._inference.tuning.marginalizing import marginalize
 from skspatial_bayes._inference.tuning.search_space import Specification
 from skspatial_bayes._inputs.layout import Layout
@@ -75,13 +75,14 @@ class ConjugateLinearRegressor(StreamingEstimator):
         recipe = Recipe(lambda rows, selector, covariance: IndependentRows(rows, sums, covariance))
         evidence = Evidence(rows, recipe, make_prior)
         space = evidence.space(Specification(NO_FIELD.form, NO_FIELD.axes, 1.0, blocks))
-        climber = Climber(space, evidence, lambda: None)
-        found = Candidate(0, space, climber.climb(space.usual, np.ones(space.size, dtype=bool)))
+        objective = LogPosterior(space, evidence, lambda: None)
+        optimum = objective.maximize(space.usual, np.ones(space.size, dtype=bool))
+        found = Candidate(0, space, optimum)
 
         def fit(point: Floats) -> ConjugateComponent:
             return ConjugateComponent(terms, evidence.prior, *evidence.fit(space.decode(point)))
 
         mixture, self.log_evidence_ = marginalize(
-            climber, found.optimum, False, fit, found.describe
+            objective, found.optimum, False, fit, found.describe
         )
         return mixture

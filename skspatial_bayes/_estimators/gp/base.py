@@ -14,10 +14,10 @@ from skspatial_bayes._inference.mean_terms import TRENDS
 from skspatial_bayes._inference.mixture import Mixture
 from skspatial_bayes._inference.priors import Prior
 from skspatial_bayes._inference.training import Training
-from skspatial_bayes._inference.tuning.climbing import Climber, principal_axes
 from skspatial_bayes._inference.tuning.evidence import Evidence, Recipe
 from skspatial_bayes._inference.tuning.exploring import Candidate
 from skspatial_bayes._inference.tuning.learning import learn_covariance
+from skspatial_bayes._inference.tuning.log_posterior import LogPosterior, principal_axes
 from skspatial_bayes._inference.tuning.marginalizing import errors_at, marginalize
 from skspatial_bayes._inference.tuning.search_space import Specification
 from skspatial_bayes._inputs.layout import Layout
@@ -121,12 +121,12 @@ class GPEstimator(CovarianceParametersMixin, ConjugateEstimator):
             return ConjugateComponent(terms, prior, model, posterior)
 
         with progress("Fitting") as advance:
-            climber, moving = Climber(space, evidence, advance), space.in_use(mode.point)
+            objective, moving = LogPosterior(space, evidence, advance), space.in_use(mode.point)
             if is_full:  # the search may have ended on a sample, or under a cheaper model
                 axes = None if recipe.explorer is None else principal_axes(mode, moving)
-                mode = climber.climb(mode.point, moving, 0.01, axes)
+                mode = objective.maximize(mode.point, moving, 0.01, axes)
             selector, describe = space.decode(mode.point), found.describe
-            mixture, log_evidence = marginalize(climber, mode, is_full, fit, describe)
+            mixture, log_evidence = marginalize(objective, mode, is_full, fit, describe)
         self.log_evidence_ = log_evidence + is_full * mixture.typical.posterior.redundant
         if jitter := max(component.model.covariance.jitter for component in mixture.components):
             warn(

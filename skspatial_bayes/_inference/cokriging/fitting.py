@@ -1,4 +1,4 @@
-"""From rows with gaps to a posterior: climb, and renew the coefficients, in turn."""
+"""From rows with gaps to a posterior: maximise, and renew the coefficients, in turn."""
 
 from dataclasses import replace
 from functools import partial
@@ -33,10 +33,10 @@ from skspatial_bayes._inference.mixture import Mixture
 from skspatial_bayes._inference.priors import Prior
 from skspatial_bayes._inference.quantities import Quantity
 from skspatial_bayes._inference.training import Training
-from skspatial_bayes._inference.tuning.climbing import Climber
 from skspatial_bayes._inference.tuning.evidence import Evidence, Recipe, surrogate_nngp
 from skspatial_bayes._inference.tuning.exploring import SITES_PER_PARAMETER
 from skspatial_bayes._inference.tuning.learning import NO_SIGNAL
+from skspatial_bayes._inference.tuning.log_posterior import LogPosterior
 from skspatial_bayes._inference.tuning.marginalizing import Settings, check_nodes_fit, marginalize
 from skspatial_bayes._inference.tuning.misfits import warn_of_no_convergence
 from skspatial_bayes._inference.tuning.newton import Optimum
@@ -182,8 +182,8 @@ def fit_cokriging(
         space, evidence, mode, at_mode = _tune(training, regression, n_factors, settings, advance)
         shares_noise = 1 < len(outputs) == n_factors
         incomplete = IncompleteRows.of(survey, evidence.graph.selector) if shares_noise else None
-        climber = Climber(space, evidence, advance)
-        mixture, log_evidence = marginalize(climber, mode, settings.is_full, fit, describe)
+        objective = LogPosterior(space, evidence, advance)
+        mixture, log_evidence = marginalize(objective, mode, settings.is_full, fit, describe)
     return mixture, find_span([(terms, one.moments) for one in alone]), log_evidence - log_units
 
 
@@ -212,19 +212,20 @@ def _tune(
             evidence, coefficients=evidence.solve(space.decode(starts[0])).coefficients
         )
 
-    def climb(evidence: JointEvidence, start: Floats, tolerance: float) -> Optimum:
-        return Climber(space, evidence, on_pass).climb(start, every, tolerance * evidence.weight)
+    def maximize(evidence: JointEvidence, start: Floats, tolerance: float) -> Optimum:
+        objective = LogPosterior(space, evidence, on_pass)
+        return objective.maximize(start, every, tolerance * evidence.weight)
 
-    mode = climb(few := replace(evidence, terms=evidence.few_terms), starts[0], _ROUGH)
+    mode = maximize(few := replace(evidence, terms=evidence.few_terms), starts[0], _ROUGH)
     for start in starts[1:] if space.size <= _MOST_RESTARTED else []:
-        other = climb(few, start, _ROUGH)
+        other = maximize(few, start, _ROUGH)
         mode = other if other.value > mode.value + _ROUGH else mode
     solution = evidence.solve(space.decode(mode.point))
     for _ in range(_MOST_ROUNDS):
         before = solution.coefficients
         evidence = replace(evidence, coefficients=before, variances=solution.variances.point)
         del solution  # its readings are as large as the data
-        mode = climb(evidence, mode.point, _FINE)
+        mode = maximize(evidence, mode.point, _FINE)
         solution = evidence.solve(space.decode(mode.point))
         shift = np.linalg.lstsq(before.root, solution.coefficients.beta - before.beta)[0]
         if shift @ shift < _SETTLED:
@@ -234,6 +235,6 @@ def _tune(
     elif not mode.converged:
         warn_of_no_convergence(["the fields' ranges", "the loadings"])
     _warn_if_sparse(regression, training.outputs.labels, space.size)
-    sampled = Climber(space, evidence.unweighted(), on_pass)
+    sampled = LogPosterior(space, evidence.unweighted(), on_pass)
     mode = mode._replace(slopes=sampled.expand(mode.point, np.arange(space.size), None))
     return space, evidence, mode, solution

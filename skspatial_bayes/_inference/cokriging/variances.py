@@ -6,7 +6,7 @@ import numpy as np
 
 from skspatial_bayes._inference.coefficients import CoefficientPrior, Coefficients
 from skspatial_bayes._inference.penalties import variance_slopes
-from skspatial_bayes._inference.tuning.climbing import Climber
+from skspatial_bayes._inference.tuning.log_posterior import LogPosterior
 from skspatial_bayes._inference.tuning.newton import Optimum
 from skspatial_bayes._inference.tuning.search_space import EFFECT_VARIANCE, Space
 from skspatial_bayes._models.statistics import Expansion, Statistics
@@ -67,5 +67,5 @@ class _Evidence:
 def learn_variances(
     space: VarianceSpace, prior: CoefficientPrior, statistics: Statistics, start: Floats
 ) -> Optimum:
-    climber = Climber(space, _Evidence(prior, statistics), lambda: None)
-    return climber.climb(start, np.ones(space.size, dtype=bool))
+    objective = LogPosterior(space, _Evidence(prior, statistics), lambda: None)
+    return objective.maximize(start, np.ones(space.size, dtype=bool))

@@ -34,9 +34,9 @@ from skspatial_bayes._inference.mean_terms import MeanTerms, unpenalised
 from skspatial_bayes._inference.mixture import Mixture
 from skspatial_bayes._inference.quantities import Quantity
 from skspatial_bayes._inference.screening import find_copies, warn_of_outliers
-from skspatial_bayes._inference.tuning.climbing import Climber
 from skspatial_bayes._inference.tuning.evidence import SUBSAMPLE_SITES
 from skspatial_bayes._inference.tuning.exploring import Candidate
+from skspatial_bayes._inference.tuning.log_posterior import LogPosterior
 from skspatial_bayes._inference.tuning.marginalizing import Settings, check_nodes_fit, marginalize
 from skspatial_bayes._inference.tuning.misfits import warn_of_no_convergence
 from skspatial_bayes._inference.tuning.search_space import Specification
@@ -288,8 +288,8 @@ def fit_generalized(
 
     with progress("Fitting") as evidence.on_sweep:
         at_mode = _converge(evidence, found, "delta2" in choices[0].free)
-        climber = Climber(space, evidence, evidence.on_sweep)
-        mixture, log_evidence = marginalize(climber, mode, is_full, fit, describe)
+        objective = LogPosterior(space, evidence, evidence.on_sweep)
+        mixture, log_evidence = marginalize(objective, mode, is_full, fit, describe)
     for k, one in enumerate(mixture.components if len(mixture.weights) > 1 else []):
         one.model.n_draws, one.model.first_block = _NODE_DRAWS, k * _NODE_DRAWS
     return mixture, span, log_evidence - float(data.weights[data.sides == 0].sum() * np.log(unit))
@@ -318,14 +318,15 @@ def _find_mode(
         subsample = replace(evidence, problem=problem.take(picked))
     found = learn(subsample, choices)
     space, mode = found.space, found.optimum
-    climber = Climber(space, evidence, evidence.on_sweep)
+    objective = LogPosterior(space, evidence, evidence.on_sweep)
     of_effects = space.of_blocks(COLUMNS, LEVELS)
     if whole and subsample is not evidence:
-        subsample, mode = evidence, climber.climb(mode.point, space.in_use(mode.point), TOLERANCE)
+        subsample = evidence
+        mode = objective.maximize(mode.point, space.in_use(mode.point), TOLERANCE)
     mode = subsample.with_curvature(space, mode) if space.size else mode
     if subsample is not evidence and of_effects.any():
         # A sample may hold too few rows of each level.
-        mode = mode._replace(point=climber.climb(mode.point, of_effects, TOLERANCE).point)
+        mode = mode._replace(point=objective.maximize(mode.point, of_effects, TOLERANCE).point)
     return replace(found, optimum=mode)
 
 

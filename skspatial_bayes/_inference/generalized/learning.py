@@ -1,6 +1,6 @@
 """EP's evidence as a function of the covariance and of the likelihood's own parameters.
 
-Modes and anisotropies are explored on fixed pseudo-data. The last climbs renew them at every step.
+Modes and anisotropies are explored on fixed pseudo-data. The last searches renew them each step.
 """
 
 from collections.abc import Callable
@@ -19,13 +19,13 @@ from skspatial_bayes._inference.generalized.propagation import (
     Stride,
     first_pseudo_data,
 )
-from skspatial_bayes._inference.tuning.climbing import Climber
 from skspatial_bayes._inference.tuning.exploring import (
     Candidate,
     Explorer,
     explore,
     small_sample_of,
 )
+from skspatial_bayes._inference.tuning.log_posterior import LogPosterior
 from skspatial_bayes._inference.tuning.newton import Optimum
 from skspatial_bayes._inference.tuning.search_space import SearchSpace, Specification
 from skspatial_bayes._likelihoods.base import Likelihood
@@ -36,7 +36,7 @@ from skspatial_bayes._runtime.arrays import Floats, Ints
 from skspatial_bayes.covariance import Parameter
 
 TOLERANCE, _ROUGH = 0.01, 1.0  # in log posterior
-_SWEEPS = 0.03, 4  # at each step of a climb: the tolerance in posterior sds, and the most
+_SWEEPS = 0.03, 4  # at each step of a search: the tolerance in posterior sds, and the most
 _NODE_SWEEPS = 0.01, 30  # the same where a value is needed, and not only slopes
 _PROBE = 0.1, 0.5  # the shortest and the longest step that measures a curvature
 _PROBE_SWEEPS = 2
@@ -165,19 +165,20 @@ def learn(evidence: PropagatedEvidence, choices: list[Specification]) -> Candida
     space, on_pass = evidence.space(choices[0]), evidence.on_sweep
     point, is_own = space.usual, space.mask(*evidence.free)
     if is_own.any():
-        point = Climber(space, evidence, on_pass).climb(point, is_own, _ROUGH).point
+        point = LogPosterior(space, evidence, on_pass).maximize(point, is_own, _ROUGH).point
     else:
         evidence.propagate(space, point, space.decode(point), *_SWEEPS)
 
-    def climb(choice: int, of_form: Floats, before: Floats) -> Candidate:
+    def maximize(choice: int, of_form: Floats, before: Floats) -> Candidate:
         space = evidence.space(choices[choice])
         start = np.append(of_form, before[len(before) - len(evidence.free) :])
-        optimum = Climber(space, evidence, on_pass).settle(start, space.in_use(start), TOLERANCE)
+        objective = LogPosterior(space, evidence, on_pass)
+        optimum = objective.settle(start, space.in_use(start), TOLERANCE)
         return Candidate(choice, space, optimum)
 
     small_sample = small_sample_of(evidence.held())
     explorer = Explorer(small_sample.space(choices[0]), small_sample, on_pass)
-    best = climb(0, explorer.find_mode().point, point)
+    best = maximize(0, explorer.find_mode().point, point)
     # Now that the pseudo-data are right, look again for an anisotropy, and for a better form.
     explorer = replace(explorer, evidence=evidence.held())
     before = best.optimum.point[~is_own]
@@ -189,4 +190,4 @@ def learn(evidence: PropagatedEvidence, choices: list[Specification]) -> Candida
         )
     if found.optimum.point is before:
         return best
-    return climb(found.choice, found.optimum.point, best.optimum.point)
+    return maximize(found.choice, found.optimum.point, best.optimum.point)

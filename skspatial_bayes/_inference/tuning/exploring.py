@@ -12,7 +12,7 @@ from typing import Protocol, Self, TypeVar
 import numpy as np
 
 from skspatial_bayes._inference.quantities import Quantity, covariance_quantities, effect_quantities
-from skspatial_bayes._inference.tuning.climbing import Climber, LogEvidence
+from skspatial_bayes._inference.tuning.log_posterior import LogEvidence, LogPosterior
 from skspatial_bayes._inference.tuning.newton import Optimum
 from skspatial_bayes._inference.tuning.search_space import SearchSpace, Specification
 from skspatial_bayes._inference.tuning.starts import (
@@ -169,10 +169,10 @@ def _bases(
 
 
 @dataclass(frozen=True)
-class Explorer(Climber[SearchSpace]):
+class Explorer(LogPosterior[SearchSpace]):
     """Compares modes, and decides which anisotropies are present.
 
-    A climb may end up to ``slack`` below its mode.
+    A search may end up to ``slack`` below its mode.
     """
 
     evidence: FieldEvidence
@@ -195,12 +195,12 @@ class Explorer(Climber[SearchSpace]):
         return self.settle(start, moving, self._tolerance(moving))
 
     def extend(self, base: Covariance) -> Optimum:
-        """Climb from the parameters of the form that this one adds to."""
+        """Maximise from the parameters of the form that this one adds to."""
         start = with_terms_of(base, self.space)
         return self.widen(self._prune(self.roughly(start, self.space.in_use(start))))
 
     def find_mode(self, like: Covariance | None = None) -> Optimum:
-        """Climb from the best isotropic start, a stretched one if better, and crossed ones.
+        """Maximise from the best isotropic start, a stretched one if better, and crossed ones.
 
         Given ``like``, only its metric is tried.
         """
@@ -245,7 +245,7 @@ class Explorer(Climber[SearchSpace]):
         if not promising:
             return optimum
         moving[np.concatenate(promising)] = True
-        wider = self.climb(point, moving, self._tolerance(moving))
+        wider = self.maximize(point, moving, self._tolerance(moving))
         if wider.value < here.value + min(map(self._penalty, promising)):
             return optimum
         return self._prune(self.roughly(wider.point, moving))

@@ -10,9 +10,9 @@ from collections.abc import Callable
 import numpy as np
 
 from skspatial_bayes._inference.tuning.choosing import choose_form
-from skspatial_bayes._inference.tuning.climbing import Climber, principal_axes
 from skspatial_bayes._inference.tuning.evidence import Evidence
 from skspatial_bayes._inference.tuning.exploring import Candidate, stretch_penalty
+from skspatial_bayes._inference.tuning.log_posterior import LogPosterior, principal_axes
 from skspatial_bayes._inference.tuning.misfits import (
     warn_if_overparameterized,
     warn_of_misfit,
@@ -46,7 +46,7 @@ def learn_covariance(
 ) -> Candidate:
     """Choose one of the specifications, simplest first, and maximise its posterior.
 
-    With ``subsample_only`` the last climb, over all rows, is left out.
+    With ``subsample_only`` the last search, over all rows, is left out.
     """
     if len(choices) == 1 and choices[0].is_fixed:
         return Candidate.fixed(choices[0])
@@ -84,15 +84,15 @@ def _polish(
 ) -> tuple[Optimum, Evidence]:
     """Go on from the subsample's optimum, with the metric held, under the estimator's own model.
 
-    Return the optimum, and the evidence of the last climb.
+    Return the optimum, and the evidence of the last search.
     """
     point, recipe, shape = explored.point, evidence.recipe, ~space.mask(*METRIC_PARAMETERS)
     axes = None if recipe.explorer is None else principal_axes(explored, shape)
     if recipe.trial_sites is not None:
         some = evidence.sample(recipe.trial_sites, recipe.clustered)
-        trial = Climber(space, some, on_pass)
+        trial = LogPosterior(space, some, on_pass)
         value, start = best_ranges(space, point, lambda at: trial.score(at, space.decode(point)))
-        explored = trial.climb(start if value > trial.value(point) else point, shape, axes=axes)
+        explored = trial.maximize(start if value > trial.value(point) else point, shape, axes=axes)
         if some is evidence:
             return explored, evidence
     if subsample_only:
@@ -100,10 +100,10 @@ def _polish(
     n_sites = recipe.enough_sites
     while True:
         some = evidence if n_sites is None else evidence.sample(n_sites, recipe.clustered)
-        climber, start = Climber(space, some, on_pass), explored.point
+        objective, start = LogPosterior(space, some, on_pass), explored.point
         if len(subsample.rows) < len(evidence.rows) and axes is None:
-            start = _fit_columns(space, some, _confirm(climber, start))
-        explored = climber.climb(start, shape, axes=axes)
+            start = _fit_columns(space, some, _confirm(objective, start))
+        explored = objective.maximize(start, shape, axes=axes)
         if (
             some is evidence
             or explored.value - some.without_field(space, explored.point) > _CLEAR_SIGNAL
@@ -126,28 +126,28 @@ def _with_metric(space: SearchSpace, polished: Optimum, explored: Optimum) -> Op
     return polished._replace(slopes=slopes)
 
 
-def _confirm(climber: Climber[SearchSpace], point: Floats) -> Floats:
+def _confirm(objective: LogPosterior[SearchSpace], point: Floats) -> Floats:
     """Drop a mild anisotropy that all rows do not bear out: it may be the sample's alone."""
-    for group in climber.space.optional_groups():
+    for group in objective.space.optional_groups():
         if 0 < np.abs(point[group]).max() < _MILD_STRETCH:
             isotropic = point.copy()
             isotropic[group] = 0
-            n_rows = len(climber.evidence.rows)
+            n_rows = len(objective.evidence.rows)
             penalty = max(stretch_penalty(len(group), n_rows), _WORTHWHILE * n_rows)
-            if not climber.value(isotropic) + penalty < climber.value(point):
+            if not objective.value(isotropic) + penalty < objective.value(point):
                 point = isotropic
     return point
 
 
 def _fit_columns(space: SearchSpace, evidence: Evidence, point: Floats) -> Floats:
-    """Climb in the penalised columns' variances alone, for the price of one pass.
+    """Maximise in the penalised columns' variances alone, for the price of one pass.
 
     A sample misses rare levels and the tails of curves, so these can have far to go.
     """
     if not (moving := space.of_blocks(COLUMNS)).any():
         return point
     held = evidence.holding_field(space.decode(point))
-    return Climber(space, held, lambda: None).climb(point, moving).point
+    return LogPosterior(space, held, lambda: None).maximize(point, moving).point
 
 
 def lacks_signal(evidence: Evidence, space: SearchSpace, optimum: Optimum) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from skspatial_bayes._inference.mixture import Mixture, Part, map_components
 from skspatial_bayes._inference.quantities import Quantity
-from skspatial_bayes._inference.tuning.climbing import Climber
+from skspatial_bayes._inference.tuning.log_posterior import LogPosterior
 from skspatial_bayes._inference.tuning.newton import Optimum
 from skspatial_bayes._inference.tuning.quadrature import MOST_NODES, integrate
 from skspatial_bayes._inference.tuning.search_space import Space, Specification
@@ -51,7 +51,7 @@ def check_nodes_fit(n_bytes: float, settings: Settings) -> None:
 
 
 def marginalize(
-    climber: Climber,
+    objective: LogPosterior,
     mode: Optimum,
     is_full: bool,
     fit: Callable[[Floats], Part],
@@ -61,9 +61,9 @@ def marginalize(
 
     Unless it ``is_full``, predictions take the parameters as known, and the summary their errors.
     """
-    space = climber.space
+    space = objective.space
     if not (is_full and space.size):
         component = replace(fit(mode.point), errors=errors_at(space, mode, describe))
         return Mixture([component], np.ones(1)), component.log_evidence
-    points, weights, log_evidence = integrate(climber, mode, space.decode(mode.point))
+    points, weights, log_evidence = integrate(objective, mode, space.decode(mode.point))
     return Mixture(map_components(fit, [*points]), weights, central=0), log_evidence

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from skspatial_bayes._inference.tuning.climbing import Climber
 from skspatial_bayes._inference.tuning.evidence import Evidence
 from skspatial_bayes._inference.tuning.exploring import SITES_PER_PARAMETER, small_sample_of
+from skspatial_bayes._inference.tuning.log_posterior import LogPosterior
 from skspatial_bayes._inference.tuning.newton import Optimum
 from skspatial_bayes._inference.tuning.search_space import SearchSpace
 from skspatial_bayes._inputs.outputs import Outputs
@@ -62,8 +62,9 @@ def warn_of_unlike_outputs(subsample: Evidence, space: SearchSpace, point: Float
 
     def gain(j: int) -> float:
         prior = replace(small_sample.prior, outputs=Outputs(alone[j]))
-        climber = Climber(space, replace(small_sample, make_prior=lambda _: prior), lambda: None)
-        return climber.climb(point, moving, 0.5).value - climber.value(point)
+        with_prior = replace(small_sample, make_prior=lambda _: prior)
+        objective = LogPosterior(space, with_prior, lambda: None)
+        return objective.maximize(point, moving, 0.5).value - objective.value(point)
 
     gains = {j: gain(j) for j in sorted(outputs.varying, key=promise)[-_N_SUSPECTS:]}
     worst = max(gains, key=gains.__getitem__)

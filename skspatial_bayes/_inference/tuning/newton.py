@@ -35,7 +35,7 @@ _RIDGE = 1e-3  # the least curvature: below that of the widest prior
 
 
 class Optimum(NamedTuple):
-    """The end of a climb from ``start``. ``slopes`` were taken there, or a small step away."""
+    """The end of a search from ``start``. ``slopes`` were taken there, or a small step away."""
 
     point: Floats
     value: float
@@ -90,7 +90,7 @@ def _root(curvature: Floats, secants: list[tuple[Floats, Floats]]) -> Floats:
 
 
 def maximize(visit: Visit, start: Floats, bounds: Floats, tolerance: float) -> Optimum:
-    """Climb until a step promises less than ``tolerance``. ``bounds`` has two rows."""
+    """Maximise until a step promises less than ``tolerance``. ``bounds`` has two rows."""
     point, radius = np.clip(start, *bounds), _RADII[0]
     value, expand = visit(point)
     slopes, secants, kept = expand(), list[tuple[Floats, Floats]](), 0.0

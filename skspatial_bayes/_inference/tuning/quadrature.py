@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import logsumexp, ndtri, softmax
 
-from skspatial_bayes._inference.tuning.climbing import Climber
+from skspatial_bayes._inference.tuning.log_posterior import LogPosterior
 from skspatial_bayes._inference.tuning.newton import Objective, Optimum
 from skspatial_bayes._runtime.arrays import Floats
 
@@ -33,16 +33,16 @@ class Quadrature(NamedTuple):
     log_evidence: float
 
 
-def integrate(climber: Climber, mode: Optimum, selector: Any) -> Quadrature:
+def integrate(objective: LogPosterior, mode: Optimum, selector: Any) -> Quadrature:
     """Return the posterior of the coordinates that are in use at the mode, which comes first."""
-    space, moving = climber.space, climber.space.in_use(mode.point)
+    space, moving = objective.space, objective.space.in_use(mode.point)
     root = space.laplace_root(mode.slopes.information, moving)
 
     def log_density(nodes: list[Floats]) -> Floats:
         points, values = mode.point + nodes @ root.T, np.full(len(nodes), -np.inf)
         inside = ((space.bounds[0] <= points) & (points <= space.bounds[1])).all(axis=1)
         if inside.any():
-            values[inside] = climber.score([*points[inside]], selector)
+            values[inside] = objective.score([*points[inside]], selector)
         return values
 
     size = root.shape[1]

@@ -6,7 +6,8 @@ from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
-from skspatial_bayes._inference.tuning.newton import Optimum, Visit, by_differences, maximize
+from skspatial_bayes._inference.tuning import newton
+from skspatial_bayes._inference.tuning.newton import Optimum, Visit, by_differences
 from skspatial_bayes._inference.tuning.search_space import Space
 from skspatial_bayes._models.statistics import Expansion
 from skspatial_bayes._runtime.arrays import Bools, Floats, Ints
@@ -34,7 +35,7 @@ class LogEvidence(Protocol):
 
 
 @dataclass(frozen=True)
-class Climber(Generic[AnySpace]):
+class LogPosterior(Generic[AnySpace]):
     """The log posterior: the evidence plus the space's prior."""
 
     space: AnySpace
@@ -64,7 +65,7 @@ class Climber(Generic[AnySpace]):
         value = found.value + prior.value
         return Expansion(value, found.gradient + pull, information, found.variance_slopes)
 
-    def climb(
+    def maximize(
         self, start: Floats, moving: Bools, tolerance: float = 1e-3, axes: Floats | None = None
     ) -> Optimum:
         """Maximise with the start's neighbours. The optimum's slopes are 0 in what stood still.
@@ -91,16 +92,16 @@ class Climber(Generic[AnySpace]):
         breadth = max(len(free) / 3, 1)
         enough = breadth * min(_NEGLIGIBLE * breadth * len(self.evidence.rows), 0.1)
         tolerance = max(tolerance, enough)
-        optimum = maximize(visit, start[free], self.space.bounds[:, free], tolerance)
+        optimum = newton.maximize(visit, start[free], self.space.bounds[:, free], tolerance)
         value, gradient, information, rates = optimum.slopes
         rates = None if rates is None else lift @ rates
         slopes = Expansion(value, lift @ gradient, lift @ information @ lift.T, rates)
         return optimum._replace(point=whole(optimum.point), start=start, slopes=slopes)
 
     def settle(self, start: Floats, moving: Bools, tolerance: float = 1e-3) -> Optimum:
-        """Climb, and find new neighbours for as long as the metric moves."""
+        """Maximise, and find new neighbours for as long as the metric moves."""
         for _ in range(_MAX_NEIGHBOR_SEARCHES):
-            optimum = self.climb(start, moving, tolerance)
+            optimum = self.maximize(start, moving, tolerance)
             before, after = (self.space.decode(point).metric for point in (start, optimum.point))
             stretches = np.log(np.linalg.svd(np.linalg.solve(before.T, after.T))[1])
             if np.ptp(stretches) < 2 * _METRIC_DRIFT:
